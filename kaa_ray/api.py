@@ -1,0 +1,201 @@
+"""``reach``, ``verify`` and ``sweep``: choose where to run, and wire the layers together."""
+
+import logging
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from kaa_ray.distributed.placement import Placement, choose_placement
+from kaa_ray.errors import InputError
+from kaa_ray.model.load import read_model
+from kaa_ray.model.model import Model
+from kaa_ray.reach.flowpipe import Flowpipe
+from kaa_ray.reach.job import Progress
+from kaa_ray.reach.piece import InProcess
+from kaa_ray.reach.request import Request, Strategy, make_request, settings_of
+from kaa_ray.reach.rows import Rows
+from kaa_ray.verify.jobs import make_job
+from kaa_ray.verify.verdict import Verdict
+
+if TYPE_CHECKING:
+    from kaa_ray.distributed.ledger import SweepResult
+    from kaa_ray.store.results import Results
+
+Location = str | os.PathLike[str]
+Reporter = Callable[[Progress], None]
+_log = logging.getLogger("kaa_ray")
+
+
+def load_model(source: Location) -> Model:
+    """A bundled model by name, or a ``.toml`` or ``.sil`` file."""
+    return read_model(source)
+
+
+def reach(
+    model: Model | Location,
+    *,
+    templates: Strategy | None = None,
+    method: str | None = None,
+    optimizer: str | None = None,
+    transform: str | None = None,
+    precision: float | None = None,
+    max_boxes: int | None = None,
+    steps: int | None = None,
+    scale: Any = None,
+    set: Mapping[str, Any] | None = None,
+    split: int | None = None,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
+    max_pieces: int | None = None,
+    ray: str | None = None,
+    grain: str | None = None,
+    workers: int | None = None,
+    out: Location | None = None,
+    progress: Reporter | None = None,
+) -> Flowpipe:
+    """Sets that contain every trajectory of the model, one for each step.
+
+    ``templates`` is a strategy such as ``Dynamic(pca=3, linear=2)``; the default is
+    ``Automatic()``. The other arguments are the options of ``kaa-ray run``. A run that diverges
+    or leaves a function's domain is returned with that ``status`` and its finished steps.
+    """
+    return _call(False, **locals())
+
+
+def verify(
+    model: Model | Location,
+    spec: str | None = None,
+    *,
+    pave: bool = False,
+    undecided: float | None = None,
+    templates: Strategy | None = None,
+    method: str | None = None,
+    optimizer: str | None = None,
+    transform: str | None = None,
+    precision: float | None = None,
+    max_boxes: int | None = None,
+    steps: int | None = None,
+    scale: Any = None,
+    set: Mapping[str, Any] | None = None,
+    split: int | None = None,
+    time_limit: float | None = None,
+    max_pieces: int | None = None,
+    ray: str | None = None,
+    grain: str | None = None,
+    workers: int | None = None,
+    out: Location | None = None,
+    progress: Reporter | None = None,
+) -> Verdict:
+    """Prove ``spec`` (by default the model's own) for every trajectory, or find one that breaks it.
+
+    With ``pave``, divide the initial set and the parameters into safe, unsafe and undecided parts.
+    """
+    return Verdict(_call(True, **locals()))
+
+
+def _call(
+    verifying: bool, model: Model | Location, templates: Strategy | None, **options: Any
+) -> Flowpipe:
+    if not isinstance(model, Model | str | os.PathLike):
+        raise InputError("model: expected a Model, a bundled model's name or a path.")
+    placement = choose_placement(*(options.pop(key) for key in ("ray", "grain", "workers")), "off")
+    out, progress = options.pop("out"), options.pop("progress")
+    base = model if isinstance(model, Model) else read_model(model)
+    return execute(make_request(base, options, verifying, templates), placement, out, progress)
+
+
+def execute(
+    request: Request,
+    placement: Placement,
+    out: Location | None,
+    progress: Reporter | None,
+    keep_rows: bool = True,
+) -> Flowpipe:
+    """Without ``keep_rows`` or ``out``, the flowpipe has its summary only."""
+    job, report, tasks = make_job(request), progress or (lambda _: None), 0
+    in_memory: list[Rows] = []
+    spool = index = None
+    if out is not None or (keep_rows and placement.ray != "off"):
+        from kaa_ray.store.folder import Folder
+        from kaa_ray.store.spool import Spool
+        from kaa_ray.store.upkeep import Index
+
+        if out is not None:
+            index = Index(Folder(out))
+            index.folder.prepare()
+            index.update()
+        spool = Spool(index.folder if index else None)
+    try:
+        if placement.ray == "off":
+            if placement.grain == "pair":
+                _log.warning("Grain 'pair' makes Ray tasks, so it has no effect without Ray.")
+            while not job.done:
+                rows = job.work(InProcess())
+                if spool is not None:
+                    spool.add(rows)
+                elif keep_rows:
+                    in_memory += rows
+                report(job.progress)
+            summary = job.summary()
+        else:
+            from kaa_ray.distributed.driver import run_on_ray
+            from kaa_ray.distributed.session import connect
+
+            with connect(placement) as session:
+                summary, tasks = run_on_ray(session, job, spool, report)
+        read: Callable[[], Iterable[Rows]] = in_memory.__iter__
+        if index is not None and spool is not None:
+            from kaa_ray.store.results import store_run
+
+            read = store_run(index, request, summary, spool)
+        elif spool is not None:
+            in_memory.extend(spool)
+    finally:
+        if spool is not None:
+            spool.close()
+    flowpipe = Flowpipe(request.model, summary, settings_of(request), read)
+    flowpipe.ray_tasks = tasks
+    return flowpipe
+
+
+def sweep(
+    source: Location | Mapping[str, Any],
+    *,
+    out: Location,
+    ray: str | None = None,
+    grain: str | None = None,
+    workers: int | None = None,
+    progress: Reporter | None = None,
+) -> "SweepResult":
+    """Compute the runs of a sweep that ``out`` does not hold yet.
+
+    ``source`` is a sweep file, or a mapping with its keys "grid" and "case", in which a model may
+    be a Model. The whole sweep is checked before anything starts.
+    """
+    from kaa_ray.distributed.ledger import Ledger, run_in_process
+    from kaa_ray.distributed.sweep_file import read_sweep
+    from kaa_ray.store.folder import Folder
+
+    plan = read_sweep(source)
+    given = {"ray": ray, "grain": grain, "workers": workers}
+    chosen: dict[str, Any] = {
+        k: plan.placement.get(k) if v is None else v for k, v in given.items()
+    }
+    placement = choose_placement(**chosen, default="local")
+    ledger = Ledger(plan, Folder(out), progress or (lambda _: None))
+    if placement.ray == "off" or not ledger.unfinished:
+        run_in_process(ledger)
+    else:
+        from kaa_ray.distributed.pool import Pool
+        from kaa_ray.distributed.session import connect
+
+        with connect(placement) as session:
+            Pool(session, ledger).run()
+    return ledger.close()
+
+
+def open_results(location: Location) -> "Results":
+    """The runs stored in a folder or under a URI."""
+    from kaa_ray.store.results import Results
+
+    return Results(location)

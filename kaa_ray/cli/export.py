@@ -1,0 +1,54 @@
+"""``kaa-ray export``."""
+
+import sys
+from contextlib import ExitStack
+from typing import Annotated
+
+import typer
+
+from kaa_ray.cli import options as o
+from kaa_ray.cli.show import usable_rows
+from kaa_ray.errors import InputError, shorten, suggest
+
+_FORMATS = ("csv", "sapo", "json", "sapo-json")
+
+
+def command(
+    directory: o.Directory,
+    out: o.Target = None,
+    format: Annotated[
+        str | None,
+        typer.Option(metavar="csv|sapo", help="The default is sapo for a .json file, else csv."),
+    ] = None,
+    run: o.Runs = None,
+) -> None:
+    """Write the bounds by step as CSV, or one run as Sapo's JSON.
+
+    The default is the standard output.
+    """
+    from kaa_ray.report.export import write_csv, write_sapo_json
+    from kaa_ray.report.style import check_target, replacing
+    from kaa_ray.store.results import Results
+
+    kind = (format or ("sapo" if out and out.lower().endswith(".json") else "csv")).lower()
+    if kind not in _FORMATS:
+        raise InputError(
+            f"format: '{shorten(kind)}' is not a choice. {suggest(kind, _FORMATS[:2])}"
+        )
+    results = Results(directory)
+    rows = usable_rows(results, run)
+    if kind != "csv" and len(rows) > 1:
+        raise InputError(
+            f"Sapo's JSON holds one run, and there are {len(rows):,}. Choose one with --run."
+        )
+    with ExitStack() as stack:
+        file = sys.stdout
+        if out is not None:
+            draft = stack.enter_context(replacing(check_target(out)))
+            file = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
+        if kind == "csv":
+            names = results.runs["variables"].take(rows).to_pylist()
+            variables = list(dict.fromkeys(name for row in names for name in row or ()))
+            write_csv((results[row] for row in rows), variables, file)
+        else:
+            write_sapo_json(results[rows[0]], file)

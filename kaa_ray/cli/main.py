@@ -1,0 +1,73 @@
+"""The ``kaa-ray`` command. Each subcommand imports the heavy layers only when it runs."""
+
+import gc
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from kaa_ray.cli import compile, export, models, plot, report, run, show, sweep, verify
+from kaa_ray.cli.console import say, show_log
+from kaa_ray.errors import KaaRayError
+
+INTERRUPTED, INTERNAL_ERROR = 130, 70
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for module in (run, verify, sweep, show, plot, report, export, models, compile):
+    app.command(module.__name__.rpartition(".")[2])(module.command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"kaa-ray {version('kaa-ray')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Sets that provably contain every trajectory of a discrete-time nonlinear system.
+
+    Start with: kaa-ray run vanderpol --plot vanderpol.png
+
+    Exit status: 0 done or safe, 1 unsafe, 2 bad input, 3 incomplete or unknown, 4 the cluster or
+    the storage failed, 130 interrupted.
+    """
+
+
+def main() -> None:
+    # The matrices are tiny, so BLAS threads would only cost start-up time and fight Ray's workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing numba makes many objects and no garbage, and collecting is a tenth of a short run.
+    gc.set_threshold(200_000)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    show_log()
+    try:
+        app(prog_name="kaa-ray")
+    except KaaRayError as error:
+        say(f"error: {error}")
+        sys.exit(error.exit_status)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except Exception:
+        # Python's own status for this is 1, which here means "unsafe".
+        sys.excepthook(*sys.exc_info())
+        say("error: this is a fault in Kaa-Ray. Please report it, with the text above.")
+        sys.exit(INTERNAL_ERROR)
+    finally:
+        gc.freeze()

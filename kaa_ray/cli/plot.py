@@ -1,0 +1,51 @@
+"""``kaa-ray plot``."""
+
+from typing import Annotated
+
+import typer
+
+from kaa_ray.cli import options as o
+from kaa_ray.cli.console import say
+from kaa_ray.cli.show import usable_rows
+
+
+def command(
+    directory: o.Directory,
+    out: Annotated[
+        str,
+        typer.Option(
+            "--out",
+            "--plot",
+            "-o",
+            metavar="FILE",
+            help=".png, .svg, .pdf, or .gif for an animation.",
+        ),
+    ] = "plot.png",
+    run: o.Runs = None,
+    kind: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="overview (default), phase, time, volume, width or paving."
+        ),
+    ] = None,
+    variables: Annotated[
+        str, typer.Option("--vars", metavar="X,Y", help="The variables to draw.")
+    ] = "",
+    trajectories: Annotated[
+        int, typer.Option(metavar="N", min=0, max=1000, help="Simulated ones, drawn on top.")
+    ] = 12,
+) -> None:
+    """Draw stored runs. Several are overlaid for comparison."""
+    from kaa_ray.report.pages import MOST_OVERLAID, write_figure
+    from kaa_ray.store.results import Results
+
+    results = Results(directory)
+    rows, names = usable_rows(results, run), results.runs["variables"].to_pylist()
+    alike = [row for row in rows if kind == "volume" or names[row] == names[rows[0]]][
+        :MOST_OVERLAID
+    ]
+    if len(alike) < len(rows):
+        say(f"note: Drawing {len(alike)} of {len(rows):,} runs. Choose others with --run.")
+    drawn = [name.strip() for name in variables.split(",") if name.strip()]
+    write_figure([results[row] for row in alike], out, kind, drawn, trajectories)
+    say(f"Wrote {out}")

@@ -1,0 +1,75 @@
+"""``kaa-ray sweep``."""
+
+from typing import Annotated
+
+import typer
+
+from kaa_ray.cli import options as o
+from kaa_ray.cli.compute import INCOMPLETE
+from kaa_ray.cli.console import print_json, print_table, progress_display, say
+from kaa_ray.errors import InputError, shorten
+
+
+def command(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A sweep file.")],
+    out: o.Out = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the sweep and list its runs.")
+    ] = False,
+    ray: o.Ray = None,
+    grain: o.Grain = None,
+    workers: o.Workers = None,
+    json: o.Json = False,
+) -> None:
+    """Compute many runs on Ray. The same command again resumes."""
+    if dry_run:
+        _list_runs(file, out, json)
+        return
+    if out is None:
+        raise InputError("a sweep needs a folder for its results. Add --out DIR, or --dry-run.")
+    from kaa_ray.api import sweep
+    from kaa_ray.store.folder import Folder
+
+    with progress_display(shorten(file, 30)) as progress:
+        result = sweep(file, out=out, ray=ray, grain=grain, workers=workers, progress=progress)
+    shown = Folder(out).shown
+    if json:
+        print_json(vars(result) | {"out": shown})
+    else:
+        counts = f"{result.computed:,} computed, {result.reused:,} reused, {result.failed:,} failed"
+        nodes = [(f"on {node}", f"{count:,}") for node, count in sorted(result.nodes.items())]
+        print_table(
+            [
+                ("runs", f"{result.runs:,}: {counts}"),
+                *nodes,
+                ("stored in", shown),
+                ("took", f"{result.seconds:.3g} s"),
+            ]
+        )
+    if result.failed:
+        say(
+            "note: 'kaa-ray show' gives the errors. The same command again retries the failed runs."
+        )
+        raise typer.Exit(INCOMPLETE)
+
+
+def _list_runs(file: str, out: str | None, as_json: bool) -> None:
+    from kaa_ray.distributed.sweep_file import read_sweep
+    from kaa_ray.store.results import stored_ids
+
+    plan = read_sweep(file)
+    runs = list(plan.checked_runs())
+    stored = stored_ids(out) if out else set()
+    reused = sum(run in stored for _, run in runs)
+    if as_json:
+        listed = [
+            {"run": run, "settings": plan.describe(index), "stored": run in stored}
+            for index, run in runs
+        ]
+        print_json(
+            {"runs": len(runs), "computed": 0, "reused": reused, "failed": 0, "list": listed}
+        )
+        return
+    for index, run in runs:
+        print(f"{run}  {plan.describe(index)}{'  (stored)' * (run in stored)}")
+    say(f"{len(runs):,} runs, of which {len(runs) - reused:,} would be computed.")

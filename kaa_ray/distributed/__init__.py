@@ -1,0 +1,1 @@
+"""The driver actor, optimisation tasks and sweeps, on Ray."""

@@ -1,0 +1,123 @@
+"""One run on Ray. A driver actor owns the job, with its templates and their history."""
+
+import logging
+import pickle
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import ray
+
+from kaa_ray.distributed.executor import RayExecutor, pack, warm_up
+from kaa_ray.distributed.session import Session
+from kaa_ray.errors import ClusterError, shorten
+from kaa_ray.reach.job import Job, Progress
+from kaa_ray.reach.rows import Rows
+from kaa_ray.reach.summary import Summary
+from kaa_ray.store.spool import Spool
+
+_REPLY_SECONDS, _REPLY_BYTES = 0.3, 8_000_000
+_MOST_RESTARTS = 3
+_log = logging.getLogger("kaa_ray")
+
+
+class Reply(NamedTuple):
+    """``checkpoint`` is the job after these rows. ``summary`` ends the run."""
+
+    rows: list[Rows]
+    progress: Progress
+    checkpoint: bytes | None
+    summary: Summary | None
+    tasks: int
+
+
+class Driver:
+    def __init__(self, checkpoint: bytes, grain: str) -> None:
+        self._job: Job = pickle.loads(checkpoint)
+        self._executor = RayExecutor(grain, 0)
+        self._next_checkpoint = 0.0
+
+    def work(self, helpers: int, keep_rows: bool) -> bytes:
+        job, executor, started = self._job, self._executor, time.monotonic()
+        executor.helpers, executor.tasks = helpers, 0
+        rows: list[Rows] = []
+        size, checkpoint = 0, None
+        while not job.done and size < _REPLY_BYTES and time.monotonic() - started < _REPLY_SECONDS:
+            more = job.work(executor)
+            if keep_rows:
+                rows += more
+                size += sum(block.nbytes for block in more)
+        if not job.done and (now := time.monotonic()) > self._next_checkpoint:
+            checkpoint = pack(job)
+            self._next_checkpoint = now + 50 * (time.monotonic() - now)
+        return pack(
+            Reply(
+                rows, job.progress, checkpoint, job.summary() if job.done else None, executor.tasks
+            )
+        )
+
+
+def driver_options(grain: str) -> dict[str, Any]:
+    """A driver that only waits for its tasks must leave them the CPU, even if there is just one."""
+    return {"num_cpus": 0 if grain == "pair" else 1, "scheduling_strategy": "SPREAD"}
+
+
+def lost_driver(error: Exception) -> ClusterError:
+    last_line = str(error).strip().splitlines()[-1]
+    return ClusterError(
+        f"Ray keeps losing the driver actor: {shorten(last_line, 300)} Check that every node has "
+        "this version of Kaa-Ray and enough memory."
+    )
+
+
+def run_on_ray(
+    session: Session, job: Job, spool: Spool | None, report: Callable[[Progress], None]
+) -> tuple[Summary, int]:
+    """The summary and the number of tasks. A driver that dies goes on from its last checkpoint."""
+    grain = session.placement.grain
+    checkpoint, kept, restarts, tasks = pack(job), 0, 0, 0
+    while True:
+        actor: Any = ray.remote(Driver).options(**driver_options(grain)).remote(checkpoint, grain)
+        if (
+            grain == "auto"
+        ):  # These start beside the actor, and are ready if it turns out to need them.
+            _ = [warm_up.remote() for _ in range(min(session.cpus() - 1, 8))]
+        try:
+            while True:
+                # With tasks that wait on nothing, a second one in the queue keeps each CPU busy.
+                cpus, capped = (
+                    session.cpus(),
+                    session.placement.workers and session.placement.ray != "local",
+                )
+                helpers = cpus - 1 if grain == "auto" else cpus if capped else 8 * cpus
+                reply: Reply = pickle.loads(
+                    _result(session, actor.work.remote(helpers, spool is not None))
+                )
+                tasks += reply.tasks
+                if spool is not None:
+                    spool.add(reply.rows)
+                report(reply.progress)
+                if reply.summary is not None:
+                    return reply.summary, tasks
+                if reply.checkpoint is not None:
+                    checkpoint, kept, restarts = reply.checkpoint, spool.size if spool else 0, 0
+        except ray.exceptions.RayError as error:
+            cause = getattr(error, "cause", None)
+            if isinstance(cause, Exception) and not isinstance(cause, ray.exceptions.RayError):
+                raise cause from None
+            if (restarts := restarts + 1) > _MOST_RESTARTS:
+                raise lost_driver(error) from None
+            if spool is not None:
+                spool.cut_back(kept)
+        finally:
+            with suppress(Exception):
+                ray.kill(actor)
+
+
+def _result(session: Session, reference: Any) -> bytes:
+    waited = 0
+    while not session.wait([reference]):
+        if (waited := waited + 1) == 60 and not ray.available_resources().get("CPU"):
+            _log.info("Still waiting: every CPU of the cluster is in use.")
+    return bytes(ray.get(reference))

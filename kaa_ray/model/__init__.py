@@ -1,0 +1,1 @@
+"""The model, its expressions, and the TOML and SIL readers."""

@@ -1,0 +1,186 @@
+"""Expressions as shared graphs with exact constants. Nothing here recurses on their depth."""
+
+import operator
+from collections.abc import Iterable, Iterator, Mapping
+from fractions import Fraction
+from weakref import WeakValueDictionary
+
+from kaa_ray import limits
+from kaa_ray.errors import InputError
+from kaa_ray.model.numbers import checked, format_number
+
+UNARY_FUNCTIONS = ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt", "abs")
+FUNCTIONS = (*UNARY_FUNCTIONS, "min", "max")
+
+_EXACT = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "^": 4}
+_ZERO = Fraction(0)
+
+
+class Expr:
+    """A node: ``op`` is "number", "name", "pi", "neg", one of ``+ - * / ^``, or a function.
+
+    Equal expressions are the same object. ``degree`` is 0 for a constant, the total degree for a
+    polynomial, and counts a function of variables like a variable.
+    """
+
+    __slots__ = ("__weakref__", "args", "degree", "name", "op", "value")
+
+    def __init__(self, op: str, args: tuple["Expr", ...], value: Fraction, name: str) -> None:
+        self.op, self.args, self.value, self.name = op, args, value, name
+        self.degree: int = _degree(op, args)
+
+    def __str__(self) -> str:
+        return to_text(self, 120)
+
+
+def _degree(op: str, args: tuple[Expr, ...]) -> int:
+    degrees = [arg.degree for arg in args]
+    if op in ("+", "-", "neg"):
+        return max(degrees)
+    if op in ("*", "/"):
+        return min(sum(degrees), 10**18)
+    if op == "^" and args[1].op == "number":
+        return min(degrees[0] * max(1, int(abs(args[1].value))), 10**18)
+    return int(op == "name" or any(degrees))
+
+
+_nodes: WeakValueDictionary[tuple[object, ...], Expr] = WeakValueDictionary()
+
+
+def node(op: str, *args: Expr, value: Fraction = _ZERO, name: str = "") -> Expr:
+    """The node exactly as given, with nothing folded."""
+    key = (op, value.numerator, value.denominator, name, *map(id, args))
+    found = _nodes.get(key)
+    if found is None:
+        found = _nodes[key] = Expr(op, args, value, name)
+    return found
+
+
+def number(value: Fraction | int) -> Expr:
+    return node("number", value=checked(Fraction(value)))
+
+
+def symbol(name: str) -> Expr:
+    return node("name", name=name)
+
+
+def apply(op: str, *args: Expr) -> Expr:
+    """The node for an operation, folded to a number where that is exact."""
+    if op == "/" and args[1] is number(0):
+        raise InputError("division by zero. Check the constants in the divisor.")
+    whole_power = op == "^" and args[1].op == "number" and args[1].value.denominator == 1
+    if whole_power and args[0].op != "number":
+        limits.check("an exponent", abs(int(args[1].value)), limits.DEGREE, "Lower the degree.")
+    if any(arg.op != "number" for arg in args):
+        return node(op, *args)
+    values = [arg.value for arg in args]
+    if op in _EXACT:
+        return number(_EXACT[op](*values))
+    if whole_power:
+        if values[0] == 0 and values[1] < 0:
+            raise InputError("division by zero: 0 is raised to a negative power.")
+        return number(checked(values[0], int(values[1])))
+    if op in ("neg", "abs"):
+        return number(-values[0] if op == "neg" else abs(values[0]))
+    if op in ("min", "max"):
+        return number(min(values) if op == "min" else max(values))
+    return node(op, *args)
+
+
+def postorder(roots: Iterable[Expr]) -> Iterator[Expr]:
+    """Each node once, after its arguments."""
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        current, expanded = stack.pop()
+        if expanded:
+            yield current
+        elif current not in seen:
+            seen.add(current)
+            stack.append((current, True))
+            stack.extend((arg, False) for arg in reversed(current.args))
+
+
+def names_in(expr: Expr) -> list[str]:
+    return [part.name for part in postorder([expr]) if part.op == "name"]
+
+
+def substitute(roots: Iterable[Expr], values: Mapping[str, Expr]) -> list[Expr]:
+    """Replace names simultaneously, and fold what becomes constant."""
+    roots = list(roots)
+    result: dict[Expr, Expr] = {}
+    for part in postorder(roots):
+        if part.args:
+            result[part] = apply(part.op, *(result[arg] for arg in part.args))
+        else:
+            result[part] = values.get(part.name, part)
+    return [result[root] for root in roots]
+
+
+def linear_form(expr: Expr) -> dict[str, Fraction] | None:
+    """Rational coefficients by name, with the constant term under "", or None if there are none."""
+    weights = {expr: Fraction(1)}
+    form: dict[str, Fraction] = {"": _ZERO}
+    for part in reversed(list(postorder([expr]))):
+        if part not in weights:
+            continue
+        weight = checked(weights[part])
+        if part.op in ("number", "name"):
+            share = weight * part.value if part.op == "number" else weight
+            form[part.name] = form.get(part.name, _ZERO) + share
+            continue
+        terms = linear_terms(part)
+        if terms is None:
+            return None
+        for factor, arg in terms:
+            weights[arg] = weights.get(arg, _ZERO) + factor * weight
+    return form
+
+
+def linear_terms(expr: Expr) -> list[tuple[Fraction, Expr]] | None:
+    """The node as a rational combination of its arguments, if it is one."""
+    one, args = Fraction(1), expr.args
+    if expr.op in ("+", "-"):
+        return [(one, args[0]), (one if expr.op == "+" else -one, args[1])]
+    if expr.op == "neg":
+        return [(-one, args[0])]
+    if expr.op == "*" and args[0].op == "number":
+        return [(args[0].value, args[1])]
+    if expr.op in ("*", "/") and args[1].op == "number":
+        return [(args[1].value if expr.op == "*" else 1 / args[1].value, args[0])]
+    if expr.op == "^" and args[1] is number(1):
+        return [(one, args[0])]
+    return None
+
+
+def _binding(expr: Expr) -> int:
+    if expr.op == "number":
+        return 2 if "/" in format_number(expr.value) else 3 if expr.value < 0 else 5
+    return _BINDING.get(expr.op, 5)
+
+
+def to_text(expr: Expr, most: int) -> str:
+    """Text that reads back as the same value, or that ends in "…" after ``most`` characters."""
+    pieces: list[str] = []
+    stack: list[Expr | str] = [expr]
+    while stack and most >= 0:
+        item = stack.pop()
+        if isinstance(item, str):
+            pieces.append(item)
+            most -= len(item)
+        elif not item.args:
+            stack.append(format_number(item.value) if item.op == "number" else item.name or item.op)
+        elif item.op not in _BINDING:
+            second: list[Expr | str] = [item.args[1], ", "] if len(item.args) == 2 else []
+            stack += [")", *second, item.args[0], f"{item.op}("]
+        else:
+            binding = _BINDING[item.op]
+            needs = (binding + 1, binding) if item.op == "^" else (binding, binding + 1)
+            sides: list[list[Expr | str]] = [
+                [arg] if _binding(arg) >= need else [")", arg, "("]
+                for arg, need in zip(item.args, needs, strict=False)
+            ]
+            sign = f" {item.op} " if binding == 1 else item.op
+            stack += [*sides[0], "-"] if item.op == "neg" else [*sides[1], sign, *sides[0]]
+    return "".join(pieces) + "…" * bool(stack)

@@ -1,0 +1,47 @@
+"""Bounded temporal logic over comparisons."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from kaa_ray.model.expression import Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """``margin > 0`` if strict, otherwise ``margin >= 0``."""
+
+    margin: Expr
+    strict: bool
+
+    depth = 0
+    lookahead = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Connective:
+    """``op`` is not, and, or, always, eventually or until. No window means the rest of the run."""
+
+    op: str
+    parts: tuple["Comparison | Connective", ...]
+    window: tuple[int, int] | None = None
+
+    @cached_property
+    def depth(self) -> int:
+        return 1 + max(part.depth for part in self.parts)
+
+    @cached_property
+    def lookahead(self) -> int:
+        """How many steps past the present one the formula needs."""
+        return max(part.lookahead for part in self.parts) + (self.window[1] if self.window else 0)
+
+
+Formula = Comparison | Connective
+
+
+def comparisons(formula: Formula) -> Iterator[Comparison]:
+    if isinstance(formula, Comparison):
+        yield formula
+    else:
+        for part in formula.parts:
+            yield from comparisons(part)

@@ -1,0 +1,319 @@
+"""The model: a map, an initial set and a horizon, validated when it is built."""
+
+import hashlib
+import html
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property, lru_cache
+from typing import Any, Literal
+
+from kaa_ray import limits
+from kaa_ray.errors import InputError, shorten, suggest
+from kaa_ray.model import regions
+from kaa_ray.model.document import Document, as_text, misplaced, read_document
+from kaa_ray.model.expression import Expr, postorder, substitute, symbol
+from kaa_ray.model.formula import Formula
+from kaa_ray.model.integrators import discretise
+from kaa_ray.model.irrational import enclose_constant
+from kaa_ray.model.numbers import format_number, read_decimal
+from kaa_ray.model.parser import NAME, normal_name
+from kaa_ray.model.scope import Scope, entry, is_name
+from kaa_ray.sets.polytope import Constraint, Polytope
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a model's file says beyond the model itself."""
+
+    notes: tuple[str, ...] = ()
+    problem: Literal["reachability", "synthesis", "invariant"] = "reachability"
+    transform: Literal["afo", "ofo"] = "afo"
+
+
+class Model:
+    """A discrete-time system ``x⁺ = f(x, inputs)`` with its initial set.
+
+    The arguments are the keys and tables of a model file. Expressions are strings or sympy
+    expressions, and a float means the decimal that Python prints for it::
+
+        Model(next={"x": "x/2 + y^2", "y": "y"}, initial={"x": (0, 1), "y": 0.1}, steps=10)
+
+    ``variables`` names the coordinates: the state variables, then the parameters.
+    """
+
+    def __init__(
+        self,
+        *,
+        next: Mapping[Any, Any] | None = None,
+        ode: Mapping[Any, Any] | None = None,
+        initial: Mapping[Any, Any] | None = None,
+        steps: int | None = None,
+        dt: Any = None,
+        integrator: str | None = None,
+        substeps: int | None = None,
+        constants: Mapping[Any, Any] | None = None,
+        definitions: Mapping[Any, Any] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        inputs: Mapping[Any, Any] | None = None,
+        templates: Sequence[Sequence[Any]] | None = None,
+        assume: Sequence[Any] | None = None,
+        spec: str | None = None,
+        pave: Sequence[str] | None = None,
+        name: str = "model",
+        description: str = "",
+    ) -> None:
+        entries = {key: value for key, value in locals().items() if key != "self"}
+        self._build(read_document(entries), Origin())
+
+    @classmethod
+    def _from_entries(cls, entries: Mapping[str, object], origin: Origin) -> "Model":
+        model = cls.__new__(cls)
+        model._build(read_document(entries), origin)
+        return model
+
+    def _build(self, document: Document, origin: Origin) -> None:
+        self._document, self.origin = document, origin
+        self.name, self.description, self.spec = document.name, document.description, document.spec
+        table = _law_table(document)
+        states = tuple(getattr(document, table))
+        parameters = tuple(filter(is_name, document.parameters))
+        self.variables: tuple[str, ...] = states + parameters
+        self.parameters: tuple[str, ...] = parameters
+        self.inputs: tuple[str, ...] = tuple(filter(is_name, document.inputs))
+        limits.check(
+            "the number of variables, parameters and inputs",
+            len(self.variables) + len(self.inputs),
+            limits.DIMENSION,
+            "Reduce the model.",
+        )
+        scope = self._scope = _declare(document, table)
+        self._laws = _map(scope, document, table) + [symbol(name) for name in parameters]
+        self._states = regions.read_polytope(scope, "initial", document.initial, states)
+        self._initial = regions.product(
+            self._states,
+            regions.read_polytope(scope, "parameters", document.parameters, parameters),
+        )
+        self._inputs = regions.read_polytope(scope, "inputs", document.inputs, self.inputs)
+        self._assumptions = regions.read_assumptions(scope, document.assume, self.variables)
+        constraints = self._initial.constraints + self._assumptions.constraints
+        self._start = Polytope(len(self.variables), constraints)
+        with entry("", "assume"):
+            if self._start.is_empty:
+                raise InputError("the initial set is empty under these assumptions. Relax one.")
+        with entry("", "templates"):
+            self._templates = [
+                regions.read_template(scope, row, self.variables, len(states))
+                for row in document.templates
+            ]
+        with entry("", "pave"):
+            self._paved_inputs = tuple(map(normal_name, document.pave))
+            for name in self._paved_inputs:
+                if name not in self.inputs:
+                    hint = suggest(name, self.inputs)
+                    raise InputError(f"'{shorten(name)}' is not an input. {hint}")
+        if document.spec is not None:
+            self._formula(document.spec)
+        if document.steps is None:
+            raise InputError("the horizon is missing. Add 'steps = 50' above the first table.")
+        self.steps: int = document.steps
+
+    def _formula(self, text: str) -> Formula:
+        with entry("", "spec"):
+            return self._scope.formula(text, self.variables)
+
+    def _facts(self, step: int) -> tuple[Constraint, ...]:
+        """Exact constraints that every state at this step meets."""
+        return (self._assumptions if step else self._start).constraints
+
+    @property
+    def discretisation(self) -> str | None:
+        """For an ODE, a sentence on what the guarantee covers."""
+        if not self._document.ode:
+            return None
+        scheme = "Runge-Kutta" if self._document.integrator == "rk4" else "Euler"
+        return (
+            f"The guarantee covers the {scheme} map with dt = {self._document.dt}, "
+            "not the differential equation."
+        )
+
+    def with_changes(
+        self,
+        *,
+        steps: int | None = None,
+        scale: Any = None,
+        set: Mapping[str, Any] | None = None,
+        spec: str | None = None,
+    ) -> "Model":
+        """A copy with another horizon or spec, other constants or ranges, or a scaled start.
+
+        ``set`` is applied first. ``scale`` then scales the initial states about their centre.
+        """
+        model = self
+        if steps is not None or spec is not None or set:
+            entries = dict(vars(self._document))
+            entries |= {k: v for k, v in (("steps", steps), ("spec", spec)) if v is not None}
+            for name, value in (set or {}).items():
+                self._set(entries, name, value)
+            model = Model._from_entries(entries, self.origin)
+        return model if scale is None else model._scaled(model._scale_factor(scale))
+
+    def _set(self, entries: dict[str, Any], name: str, value: object) -> None:
+        name = normal_name(name.strip())
+        tables = dict.fromkeys(self.variables, "initial")
+        for table in ("initial", "constants", "parameters", "inputs"):
+            tables |= dict.fromkeys(entries[table], table)
+        if name in tables:
+            entries[tables[name]] = {**entries[tables[name]], name: value}
+        elif name == "dt":
+            entries["dt"] = value
+        else:
+            raise InputError(f"set: the model has no '{shorten(name)}'. {suggest(name, tables)}")
+
+    def _setting(self, name: str) -> tuple[str, str] | None:
+        """The present value or range of something that ``set`` can change."""
+        document = self._document
+        value = document.constants.get(name, document.dt if name == "dt" else None)
+        ranges = document.initial | document.parameters | document.inputs
+        return ranges.get(name, None if value is None else (value, value))
+
+    def _scale_factor(self, scale: object) -> Fraction:
+        with entry("", "scale"):
+            factor = self._scope.expression(as_text(scale))
+            if factor.op != "number" or not 0 <= factor.value <= limits.MAGNITUDE:
+                raise InputError(f"expected a number from 0 to {limits.MAGNITUDE:g}.")
+        return factor.value
+
+    def _scaled(self, factor: Fraction) -> "Model":
+        if factor == 1:
+            return self
+        names = self.variables[: self._states.dimension]
+        initial = {}
+        for key, bounds in self._document.initial.items():
+            row, offset = self._scope.linear(self._scope.expression(key), key, names)
+            middle = offset + sum(a * x for a, x in zip(row, self._states.centre, strict=True))
+            initial[key] = [
+                text if end is None else format_number(middle + factor * (end - middle))
+                for text, end in zip(bounds, regions.read_bounds(self._scope, bounds), strict=True)
+            ]
+        return Model._from_entries({**vars(self._document), "initial": initial}, self.origin)
+
+    def to_toml(self) -> str:
+        """The text of a model file that gives this model."""
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
+        return self._document.to_toml()
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """Covers all that a run's result depends on. The spec in use is one of its settings."""
+        text = replace(self._document, description="", spec=None).to_toml()
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return model_from_stored_text, (self.to_toml(), self.origin)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.to_toml() == other.to_toml()
+
+    def __hash__(self) -> int:
+        return hash(self.to_toml())
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}: {', '.join(self.variables)}; {self.steps} steps>"
+
+    def _repr_html_(self) -> str:
+        heading = f"<b>{html.escape(self.name)}</b> {html.escape(self.description)}"
+        caveat = f"<p>{html.escape(self.discretisation)}</p>" if self.discretisation else ""
+        body = f"<pre>{html.escape(self.to_toml())}</pre>"
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p>{body}{caveat}</div>'
+
+
+@lru_cache(maxsize=16)
+def model_from_stored_text(text: str, origin: Origin | None = None) -> Model:
+    """The inverse of ``Model.to_toml``."""
+    return Model._from_entries(tomllib.loads(text, parse_float=read_decimal), origin or Origin())
+
+
+def _law_table(document: Document) -> str:
+    if document.ode and document.next:
+        with entry("next"):
+            raise InputError("the model has both [ode] and [next]. Keep one of them.")
+    if not document.ode and not document.next:
+        raise InputError("the model has no dynamics. Add a [next] or an [ode] table.")
+    if document.ode and document.dt is None:
+        with entry("ode"):
+            raise InputError("the time step is missing. Add 'dt = 0.1' above the first table.")
+    for key in ("dt", "integrator"):
+        if document.next and getattr(document, key) is not None:
+            with entry("", key):
+                raise InputError("this applies to [ode] only. Remove it, or use [constants].")
+    return "ode" if document.ode else "next"
+
+
+def _declare(document: Document, law_table: str) -> Scope:
+    tables: dict[str, str] = {}
+    for table in (law_table, "parameters", "inputs", "constants", "definitions"):
+        for name in getattr(document, table):
+            if table in ("parameters", "inputs") and not is_name(name):
+                continue
+            with entry(table, name):
+                if not is_name(name):
+                    raise InputError("not a name. Use letters, digits and '_', a letter first.")
+                if name in tables:
+                    raise InputError(f"already declared in [{tables[name]}]. Rename one of them.")
+            tables[name] = table
+    scope = Scope(tables)
+
+    def define(table: str) -> None:
+        for name, text in getattr(document, table).items():
+            with entry(table, name):
+                if misplaced(name) and not _is_used(document, name):
+                    raise InputError(f"nothing uses this name.{misplaced(name)}")
+                scope.define(name, scope.expression(text))
+
+    define("constants")
+    for name, table in tables.items():
+        if table not in ("constants", "definitions"):
+            scope.define(name, symbol(name))
+    define("definitions")
+    return scope
+
+
+def _is_used(document: Document, name: str) -> bool:
+    rest = document.to_toml().replace(f"\n{name} = ", "\n")
+    return any(word[0] == name for word in NAME.finditer(rest))
+
+
+def _map(scope: Scope, document: Document, table: str) -> list[Expr]:
+    """The next value of each state variable."""
+    texts: dict[str, str] = getattr(document, table)
+    laws = []
+    for name, text in texts.items():
+        with entry(table, name):
+            laws.append(scope.expression(text))
+    with entry(table):
+        stages = (4 if document.integrator == "rk4" else 1) * (document.substeps or 1)
+        parts = list(postorder(laws))
+        limits.check(
+            "the number of operations in a step",
+            stages * len(parts),
+            limits.OPERATIONS,
+            "Simplify the laws.",
+        )
+        if any(abs(part.value) > limits.MAGNITUDE**3 for part in parts if part.op == "number"):
+            raise InputError(f"a constant is past the limit of {limits.MAGNITUDE**3:g}. Rescale.")
+    if document.dt is not None:
+        with entry("", "dt"):
+            dt = scope.expression(document.dt)
+            if dt.degree or enclose_constant(dt)[0] <= 0:
+                raise InputError("the time step must be a positive constant.")
+            laws = discretise(list(texts), laws, dt, document.integrator or "euler")
+    once = laws
+    with entry("", "substeps"):
+        for _ in range((document.substeps or 1) - 1):
+            laws = substitute(once, dict(zip(texts, laws, strict=True)))
+    return laws

@@ -1,0 +1,262 @@
+"""The grammar of expressions and specs, as typed or as pasted from a paper."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from functools import cache, lru_cache
+from itertools import pairwise
+from typing import Any
+
+from lark import Lark, Token, Transformer, UnexpectedInput, v_args
+
+from kaa_ray import limits
+from kaa_ray.errors import InputError, printable, shorten, suggest
+from kaa_ray.model.expression import FUNCTIONS, Expr, node, number, symbol
+from kaa_ray.model.formula import Comparison, Connective, Formula
+from kaa_ray.model.numbers import exact, read_decimal
+
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}¼-¾](?:[^\W{_SUPERSCRIPTS}¼-¾]|[\u0300-\u036f])*")
+
+_ARITHMETIC = r"""
+?sum: product | sum PLUS product -> add | sum MINUS product -> subtract
+?product: signed | product _TIMES signed -> multiply | product _OVER signed -> divide
+?signed: power | MINUS signed -> negate | PLUS signed -> keep
+?power: atom | atom _POWER signed -> raise_to | atom SUPERSCRIPT -> superscript
+?atom: NUMBER -> literal | NAME -> name | NAME "(" sum ("," sum)* ")" -> call
+     | "√" atom -> root | "(" inner ")"
+"""
+TOKENS = rf"""
+PLUS: "+"
+MINUS: /[-−–‐‑]/
+_POWER.2: "^" | "**"
+_TIMES: /[*·×⋅∗∙]/
+_OVER: /[\/÷∕⁄]/
+SUPERSCRIPT: /[⁻⁺]?[{_SUPERSCRIPTS}]+/
+NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+−]?[0-9]+)?/
+NAME: /{NAME.pattern}/
+RELATION: /<=|>=|==|[<>=≤≥⩽⩾]/
+%ignore /[\s\u200b\u2060\ufeff]+/
+"""
+_LOGIC = r"""
+?inner: conjunction | conjunction (("or" | "||" | "∨") conjunction)+ -> either
+?conjunction: until | until (("and" | "&&" | "∧") until)+ -> both
+?until: unary | unary "until" window until
+?unary: relation | ("not" | "!" | "¬") unary -> negation
+      | "always" window unary -> always | "eventually" window unary -> eventually
+?relation: sum | sum (RELATION sum)+
+window: ("[" NUMBER "," NUMBER "]")?
+"""
+TOO_DEEP = (
+    f"brackets nest deeper than the limit of {limits.NESTING}. Name inner parts as definitions."
+)
+_OTHER_NAMES = {"ln": "log", "arctan": "atan", "pow": "^"}
+
+
+class TextError(InputError):
+    """An error at one position of an expression. The message shows the place."""
+
+    def __init__(self, text: str, position: int, problem: str) -> None:
+        start = max(0, position - 50)
+        excerpt = printable(text[start : position + 30])
+        pointer = " " * (position - start) + "^"
+        super().__init__(f"column {position + 1}: {problem}\n    {excerpt}\n    {pointer}")
+
+
+class _TokenError(Exception):
+    """A problem and its token, raised where the whole text is not at hand."""
+
+
+def normal_name(name: str) -> str:
+    """One spelling for names that look alike, such as ``x₁`` and ``x1``."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def position_of(name: str, text: str) -> int:
+    return next((m.start() for m in NAME.finditer(text) if normal_name(m[0]) == name), 0)
+
+
+def bounds_above(relation: str) -> bool:
+    return relation[0] not in ">≥⩾"
+
+
+def bounds_below(relation: str) -> bool:
+    return relation[0] not in "<≤⩽"
+
+
+def _value(part: object) -> Expr:
+    if not isinstance(part, Expr):
+        raise InputError("a condition stands where a value is needed. Check the parentheses.")
+    return part
+
+
+def _condition(part: Formula | Expr) -> Formula:
+    if isinstance(part, Expr):
+        raise InputError(
+            f"'{shorten(str(part))}' is a value, not a condition. Compare it, as in 'x <= 1'."
+        )
+    return part
+
+
+def _connect(op: str, parts: tuple[Any, ...], window: tuple[int, int] | None = None) -> Formula:
+    formula = Connective(op, tuple(map(_condition, parts)), window)
+    limits.check("the nesting of the spec", formula.depth, limits.NESTING, "Simplify it.")
+    return formula
+
+
+def _binary(op: str) -> Callable[..., Expr]:
+    return lambda _, *parts: node(op, _value(parts[0]), _value(parts[-1]))
+
+
+@v_args(inline=True)
+class Arithmetic(Transformer[Token, Any]):
+    """Builds expressions, for this grammar and for SIL's."""
+
+    add, subtract, multiply, divide, raise_to = map(_binary, "+-*/^")
+
+    def negate(self, _: Token, part: Expr) -> Expr:
+        return node("neg", _value(part))
+
+    def keep(self, _: Token, part: Expr) -> Expr:
+        return _value(part)
+
+    def root(self, part: Expr) -> Expr:
+        return node("sqrt", _value(part))
+
+    def superscript(self, base: Expr, exponent: Token) -> Expr:
+        return node("^", _value(base), self.literal(normal_name(exponent)))
+
+    def literal(self, text: str) -> Expr:
+        return number(exact(read_decimal(text.replace("−", "-"))))
+
+
+@v_args(inline=True)
+class _Builder(Arithmetic):
+    def name(self, token: Token) -> Expr:
+        return symbol(normal_name(token))
+
+    def call(self, token: Token, *parts: Expr) -> Expr:
+        name, args = str(token), [_value(part) for part in parts]
+        if name not in FUNCTIONS:
+            other = _OTHER_NAMES.get(name)
+            hint = f"Did you mean '{other}'?" if other else suggest(name, FUNCTIONS)
+            shown = shorten(name)
+            raise _TokenError(
+                f"unknown function '{shown}'. {hint} For a product, write '{shown}*(…)'.", token
+            )
+        if name not in ("min", "max"):
+            if len(args) != 1:
+                raise _TokenError(f"{name} takes one argument. Decimals use a point.", token)
+            return node(name, *args)
+        if len(args) < 2:
+            raise _TokenError(f"{name} takes two or more arguments.", token)
+        result = args[0]
+        for arg in args[1:]:
+            result = node(name, result, arg)
+        return result
+
+    def relation(self, *parts: Any) -> Formula:
+        found: list[Formula] = []
+        for (left, right), sign in zip(pairwise(parts[::2]), parts[1::2], strict=True):
+            strict = str(sign) in "<>"
+            if bounds_above(sign):
+                found.append(Comparison(node("-", _value(right), _value(left)), strict))
+            if bounds_below(sign):
+                found.append(Comparison(node("-", _value(left), _value(right)), strict))
+        return found[0] if len(found) == 1 else _connect("and", tuple(found))
+
+    def window(self, *ends: Token) -> tuple[int, int] | None:
+        if not ends:
+            return None
+        if not all(end.isdigit() and len(end) < 18 for end in ends):
+            raise _TokenError("a window counts steps, so its ends are whole numbers.", ends[0])
+        first, last = map(int, ends)
+        if first > last:
+            raise _TokenError(f"the window is reversed. Write [{last}, {first}].", ends[0])
+        return first, last
+
+    def either(self, *parts: Any) -> Formula:
+        return _connect("or", parts)
+
+    def both(self, *parts: Any) -> Formula:
+        return _connect("and", parts)
+
+    def negation(self, part: Any) -> Formula:
+        return _connect("not", (part,))
+
+    def always(self, window: tuple[int, int] | None, part: Any) -> Formula:
+        return _connect("always", (part,), window)
+
+    def eventually(self, window: tuple[int, int] | None, part: Any) -> Formula:
+        return _connect("eventually", (part,), window)
+
+    def until(self, holds: Any, window: tuple[int, int] | None, goal: Any) -> Formula:
+        return _connect("until", (holds, goal), window)
+
+
+@cache
+def _parser(logic: bool) -> Lark:
+    grammar = _ARITHMETIC + TOKENS + (_LOGIC if logic else "?inner: sum")
+    return Lark(grammar, start="inner", parser="lalr", lexer="basic", transformer=_Builder())
+
+
+def explain_syntax(text: str, position: int) -> str:
+    before, rest = text[:position].rstrip(), text[position:]
+    if not rest:
+        if text.count("(") > text.count(")"):
+            return "a '(' is never closed. Add ')'."
+        return "the text ends too early. Complete the expression."
+    if re.match(r",[0-9]", rest) and before[-1:].isdigit():
+        return "a decimal comma. Write decimals with a point, as in 0.5."
+    ends_value = before[-1:].isalnum() or before[-1:] in (")", ".")
+    if ends_value and (rest[0] in "(√" or NAME.match(rest) or rest[0] in "0123456789"):
+        return "an operator is missing here. Write products with '*', as in 2*x."
+    hints = {
+        ")": "It closes nothing, or closes an unfinished expression.",
+        "[": "Group with round brackets.",
+        "{": "Group with round brackets.",
+        "|": "Write abs(x) for an absolute value.",
+    }
+    hint = hints.get(rest[0], "Expressions use numbers, names, + - * / ^ and parentheses.")
+    return f"unexpected {rest[0]!r}. {hint}"
+
+
+def too_deep(text: str) -> int | None:
+    """The position of the first bracket that is past the limit on nesting."""
+    depth = 0
+    for bracket in re.finditer(r"[()\[\]{}]", text):
+        depth = max(0, depth + (1 if bracket[0] in "([{" else -1))
+        if depth > limits.NESTING:
+            return bracket.start()
+    return None
+
+
+def _parse(text: str, logic: bool) -> Any:
+    limits.check("the length of the text", len(text), limits.EXPRESSION_CHARACTERS, "Shorten it.")
+    if (position := too_deep(text)) is not None:
+        raise TextError(text, position, TOO_DEEP)
+    try:
+        return _parser(logic).parse(text)
+    except _TokenError as error:
+        problem, token = error.args
+        raise TextError(text, token.start_pos, problem) from None
+    except UnexpectedInput as error:
+        at_end = getattr(getattr(error, "token", None), "type", "") == "$END"
+        position = len(text) if at_end else error.pos_in_stream or 0
+        problem = explain_syntax(text, position)
+        first = NAME.match(text.lstrip())
+        if logic and first and text[:position].strip() == first[0]:
+            problem = f"'{shorten(first[0])}' is not an operator. "
+            problem += suggest(first[0], ("always", "eventually", "not"))
+        raise TextError(text, position, problem) from None
+
+
+@lru_cache(maxsize=4096)
+def parse_expression(text: str) -> Expr:
+    """The expression as written: names are not yet looked up and nothing is folded."""
+    return _value(_parse(text, logic=False))
+
+
+@lru_cache(maxsize=256)
+def parse_formula(text: str) -> Formula:
+    return _condition(_parse(text, logic=True))

@@ -1,0 +1,1 @@
+"""Outward rounding, intervals and the kernel compiler."""

@@ -1,0 +1,124 @@
+"""Compiles kernels with numba once for each machine, and keeps them in the user's cache folder.
+
+numba's own cache notices changes to a kernel's file but not to the kernels that it calls. Here
+a kernel's folder is named after the source of its module and of all that the module imports.
+"""
+
+import hashlib
+import logging
+import os
+import re
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core.registry import CPUDispatcher
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_log = logging.getLogger("kaa_ray")
+_PACKAGE = Path(__file__).resolve().parents[1]
+_IMPORT = re.compile(rb"^from kaa_ray\.([\w.]+) import", re.MULTILINE)
+
+
+class _Loading:
+    seconds = 0.0
+    announced = False
+
+
+def clock() -> float:
+    """Seconds on a clock that stands still while kernels are compiled or loaded."""
+    return time.perf_counter() - _Loading.seconds
+
+
+@cache
+def cache_folder() -> Path:
+    """The first of the usual places that can be written."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    shared = Path(tempfile.gettempdir(), f"kaa-ray-{user}")
+    for folder in (Path(os.environ.get("KAA_RAY_CACHE") or Path(home, "kaa-ray")), shared):
+        with suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds code, so in a shared place it must be this user's own.
+            if folder != shared or folder.lstat().st_uid == user:
+                tempfile.TemporaryFile(dir=folder).close()
+                return folder
+    return Path(tempfile.mkdtemp(prefix="kaa-ray-"))
+
+
+@cache
+def _digest(module: str) -> str:
+    path = _PACKAGE.joinpath(*module.split(".")).with_suffix(".py")
+    source = path.read_bytes() if path.is_file() else b""
+    imported = "".join(_digest(name.decode()) for name in _IMPORT.findall(source))
+    return hashlib.sha256(source + f"{imported}{numba.__version__}".encode()).hexdigest()[:16]
+
+
+@cache
+def _compiler_lock() -> Any:
+    from filelock import FileLock
+
+    return FileLock(cache_folder() / "compiling.lock")
+
+
+class _Routine(CPUDispatcher):  # type: ignore[misc]
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Otherwise numba compiles again for each constant that a caller passes.
+        return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
+
+
+class _Kernel(_Routine):
+    def compile(self, sig: Any) -> Any:
+        before, started = _Loading.seconds, time.perf_counter()
+        try:
+            function = self.py_func
+            folder = cache_folder() / _digest(function.__module__.removeprefix("kaa_ray."))
+            users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            try:
+                self.enable_caching()
+            finally:
+                numba.config.CACHE_DIR = users_folder
+            python = f"py{sys.version_info.major}{sys.version_info.minor}"
+            if any(Path(self.stats.cache_path).glob(f"*.{function.__name__}-*.{python}*.nbc")):
+                return super().compile(sig)
+            if not _Loading.announced:
+                _Loading.announced = True
+                _log.info("Compiling kernels for this machine. This happens once.")
+            # Processes that start together wait here for the first, then load its work.
+            with _compiler_lock():
+                return super().compile(sig)
+        finally:
+            _Loading.seconds = before + time.perf_counter() - started
+
+
+def _compiled(kind: type[_Routine], function: Function, **options: bool) -> Function:
+    # No fastmath: the error bounds count on each operation being rounded as written.
+    fixed = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(Function, kind(function, targetoptions={**fixed, **options}))
+
+
+def kernel(function: Function) -> Function:
+    """A compiled function that Python calls. Its arrays must be C-contiguous and writable."""
+    return _compiled(_Kernel, function)
+
+
+def routine(function: Function) -> Function:
+    """A compiled function for kernels only. It cannot allocate, so it counts no references."""
+    return _compiled(_Routine, function, no_cpython_wrapper=True, _nrt=False)
+
+
+def allocating_routine(function: Function) -> Function:
+    """A compiled function for kernels only, which may create arrays."""
+    return _compiled(_Routine, function, no_cpython_wrapper=True)

@@ -1,0 +1,1 @@
+"""Bounds of a function over a parallelotope: Bernstein, and branch and bound."""

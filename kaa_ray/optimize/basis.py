@@ -1,0 +1,85 @@
+"""Monomial bases: the tables that let kernels multiply polynomials and convert them."""
+
+import math
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from kaa_ray.numerics.jit import Floats, Ints
+
+PARENT, VARIABLE, POWER, DEGREE, EVEN, FIRST_PRODUCT = range(6)
+_MOST_COEFFICIENTS = 2**23  # over all the nodes of a tape: 64 MB
+
+
+class Basis(NamedTuple):
+    """The monomials up to a total degree, ordered so that those in the first q variables are
+    the first ``sizes[q]``. Monomial ``sizes[v]`` is variable v itself.
+
+    Monomial k is its PARENT times its last VARIABLE, which it has to the given POWER. From row
+    FIRST_PRODUCT on, ``products`` lists the pairs (j, k·j) that stay within the degree.
+    ``bernstein[d, j, k]`` is Bernstein coefficient j, in degree d, of t^k on [-1, 1].
+    """
+
+    monomials: Ints
+    products: Ints
+    sizes: Ints
+    bernstein: Floats
+
+
+def affordable_degree(variables: int, wanted: int, products: int, nodes: int) -> int:
+    """The highest degree up to ``wanted`` at which a product takes at most ``products``
+    multiplications (degree 2 is always allowed that) and a tape's coefficients fit in memory."""
+    degree = 1
+    while (
+        degree < wanted
+        and (degree < 2 or math.comb(2 * variables + degree + 1, degree + 1) <= products)
+        and nodes * math.comb(variables + degree + 1, degree + 1) <= _MOST_COEFFICIENTS
+    ):
+        degree += 1
+    return degree
+
+
+@cache
+def _bernstein_table(most: int) -> Floats:
+    table = np.zeros((most + 1,) * 3)
+    for d in range(most + 1):
+        for j in range(d + 1):
+            for k in range(d + 1):
+                # The blossom of t^k at j ones and d - j minus ones, correctly rounded.
+                terms = (
+                    (-1) ** (k - i) * math.comb(j, i) * math.comb(d - j, k - i)
+                    for i in range(min(j, k) + 1)
+                )
+                table[d, j, k] = sum(terms) / math.comb(d, k)
+    return table
+
+
+@lru_cache(maxsize=64)
+def monomial_basis(variables: int, degree: int) -> Basis:
+    rows, sizes = [(0, 0, 0, 0, 1)], [1]
+    # A monomial's key has its exponents as digits, so multiplying monomials adds their keys.
+    keys, odd = [0], [0]
+    for v in range(variables):
+        k = 0
+        while k < len(rows):
+            _, last, power, total, _ = rows[k]
+            if total < degree:
+                keys.append(keys[k] + (degree + 1) ** v)
+                odd.append(odd[k] ^ (1 << v))
+                rows.append((k, v, power + 1 if last == v else 1, total + 1, int(not odd[-1])))
+            k += 1
+        sizes.append(len(rows))
+    position = {key: k for k, key in enumerate(keys)}
+    up_to = [[j for j, row in enumerate(rows) if row[DEGREE] <= d] for d in range(degree + 1)]
+    monomials, products = [], []
+    for key, row in zip(keys, rows, strict=True):
+        monomials.append((*row, len(products)))
+        products += [(j, position[key + keys[j]]) for j in up_to[degree - row[DEGREE]]]
+    monomials.append((0, 0, 0, 0, 0, len(products)))
+    return Basis(
+        np.array(monomials, dtype=np.int64),
+        np.array(products, dtype=np.int64),
+        np.array(sizes, dtype=np.int64),
+        _bernstein_table(degree),
+    )

@@ -1,0 +1,42 @@
+"""How hard optBox tries."""
+
+from typing import NamedTuple
+
+from kaa_ray.model.tape import Program
+from kaa_ray.optimize.basis import Basis, affordable_degree, monomial_basis
+
+
+class Effort(NamedTuple):
+    """``plain``: Bernstein coefficients alone. ``tensor_limit``: the most entries of a tensor.
+
+    Subdivision examines at most ``max_boxes`` boxes for a bound, and stops within ``precision``
+    times the objective's range. If ``sparing``, it starts only where a Taylor remainder is that
+    large.
+    """
+
+    plain: bool
+    sparing: bool
+    tensor_limit: int
+    max_boxes: int
+    precision: float
+
+
+def choose_effort(
+    program: Program, optimizer: str, tight: bool, precision: float | None, max_boxes: int | None
+) -> tuple[Effort, Basis]:
+    """The enclosure is chosen here, from sizes alone, before anything is allocated."""
+    variables, nodes = len(program.tape.curved), len(program.tape.code)
+    polynomial = program.degree is not None and program.degree <= 24
+    wanted = program.degree if program.degree is not None and polynomial else 6
+    products = 2_000 if optimizer == "auto" else 20_000
+    degree = affordable_degree(variables, wanted, products, nodes)
+    if optimizer == "bernstein":
+        effort = Effort(not tight, True, 20_000, 0, 0.0)
+    elif optimizer == "branch-and-bound":
+        effort = Effort(False, False, 1_000, max_boxes or 400, precision or 1e-6)
+    else:
+        asked = precision is not None or max_boxes is not None
+        affordable = 32 if variables <= 4 and nodes <= 500 else 0
+        boxes = max_boxes or (400 if asked else affordable)
+        effort = Effort(False, not asked, 256, boxes, precision or 2e-3)
+    return effort, monomial_basis(variables, degree)

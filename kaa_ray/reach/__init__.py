@@ -1,0 +1,1 @@
+"""TransformBundle, the step loop and its state, and the flowpipe."""

@@ -1,0 +1,215 @@
+"""Pieces of the initial set, and points in them."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from kaa_ray.model.expression import apply, number, symbol
+from kaa_ray.numerics.jit import Flags, Floats
+from kaa_ray.reach.problem import Problem
+from kaa_ray.sets.bundle import Bundle
+from kaa_ray.sets.polytope import Constraint, Polytope, axis
+
+_FINEST = 2.0**-36
+
+
+class Cell(NamedTuple):
+    """Bounds on the coordinates of a Grid."""
+
+    lower: Floats
+    upper: Floats
+
+    @property
+    def key(self) -> bytes:
+        return self.lower.tobytes() + self.upper.tobytes()
+
+    def halves(self, side: int) -> tuple["Cell", "Cell"]:
+        upper, lower = self.upper.copy(), self.lower.copy()
+        upper[side] = lower[side] = 0.5 * self.lower[side] + 0.5 * self.upper[side]
+        return Cell(self.lower, upper), Cell(lower, self.upper)
+
+
+class Grid:
+    """The coordinates in which the initial set is cut: the rows of its smallest parallelotope
+    (for a box, the variables and parameters themselves), and then the inputs."""
+
+    def __init__(self, problem: Problem, cut_inputs: bool) -> None:
+        self.problem, model, start = problem, problem.model, problem.start
+        self.is_box = not model._start.oblique
+        self.rows = np.arange(problem.dimension) if self.is_box else start.frame.rows
+        self._to_state = np.linalg.inv(start.directions[self.rows])
+        inputs = problem.function.input_box
+        self.whole = Cell(
+            np.concatenate([start.lower[self.rows], inputs[:, 0]]),
+            np.concatenate([start.upper[self.rows], inputs[:, 1]]),
+        )
+        paved = [cut_inputs and name in model._paved_inputs for name in model.inputs]
+        self._may_cut = np.array([True] * problem.dimension + paved)
+        self.free = self.cuttable(self.whole)
+
+    @property
+    def names(self) -> list[str]:
+        model, names = self.problem.model, []
+        for row in self.problem.start.directions[self.rows].tolist():
+            terms = [
+                symbol(name) if a == 1 else apply("*", number(Fraction(repr(a))), symbol(name))
+                for a, name in zip(row, model.variables, strict=True)
+                if a
+            ]
+            names.append(" + ".join(map(str, terms)).replace("+ -1*", "- ").replace("+ -", "- "))
+        return names + list(model.inputs)
+
+    def cuttable(self, cell: Cell) -> Flags:
+        least = _FINEST * (self.whole.upper - self.whole.lower) + 1e-14 * np.abs(cell.upper)
+        return np.asarray(self._may_cut & (cell.upper - cell.lower > least))
+
+    def share(self, cell: Cell) -> float:
+        """The cell's volume, relative to the whole parallelotope's and leaving flat sides out.
+
+        Where a polytope cuts through the cell, the part inside is estimated by sampling.
+        """
+        whole = (self.whole.upper - self.whole.lower)[self.free]
+        share, model = (
+            float(np.prod((cell.upper - cell.lower)[self.free] / whole)),
+            self.problem.model,
+        )
+        if self.is_box and not model._inputs.oblique:
+            return share
+        n, unit = (
+            self.problem.dimension,
+            np.random.default_rng(3).uniform(-1, 1, (len(self.free), 1024)),
+        )
+        inside = _room(model._start, self.states(cell, unit[:n])) == 1
+        inside &= _room(model._inputs, self.place(cell, unit[n:], n)) == 1
+        return share * max(float(inside.mean()), 1e-4)
+
+    def vertices(self, cell: Cell, count: int) -> Floats:
+        """Positions in [-1, 1] of some support points of a polytope's part in the cell."""
+        bundle, n = self.bundle(cell), self.problem.dimension
+        positions = np.zeros((len(self.free), 0 if self.is_box or bundle is None else count))
+        if bundle is not None and positions.size:
+            objectives = np.random.default_rng(4).normal(size=(count, n)) / bundle.frame.radii[:n]
+            points = bundle.support_points(objectives)
+            values = (bundle.directions[self.rows][:, None] * points[None]).sum(axis=2)
+            lower, upper = cell.lower[:n, None], cell.upper[:n, None]
+            positions[:n] = (2 * (values - lower) / (upper - lower + 1e-300) - 1).clip(-1, 1)
+        return positions
+
+    def bundle(self, cell: Cell) -> Bundle | None:
+        """The initial states in a cell, or None if there provably are none."""
+        start, n = self.problem.start, self.problem.dimension
+        lower, upper = start.lower.copy(), start.upper.copy()
+        lower[self.rows], upper[self.rows] = cell.lower[:n], cell.upper[:n]
+        bundle = Bundle(start.directions, lower, upper, start.templates)
+        untouched = (lower == start.lower).all() and (upper == start.upper).all()
+        return bundle if untouched or len(lower) == n else bundle.tightened()
+
+    def inputs(self, cell: Cell) -> Polytope:
+        inputs, n = self.problem.model._inputs, self.problem.dimension
+        bounds = tuple(
+            Constraint(
+                axis(j, inputs.dimension), Fraction(cell.lower[n + j]), Fraction(cell.upper[n + j])
+            )
+            for j in np.flatnonzero(self.free[n:]).tolist()
+        )
+        return Polytope(inputs.dimension, inputs.constraints + bounds) if bounds else inputs
+
+    def problem_in(self, cell: Cell) -> Problem:
+        narrowed = self.free[self.problem.dimension :].any()
+        return self.problem.with_inputs(self.inputs(cell)) if narrowed else self.problem
+
+    def is_empty(self, cell: Cell) -> bool:
+        return (not self.is_box and self.bundle(cell) is None) or self.inputs(cell).is_empty
+
+    def halves(self, cell: Cell, side: int) -> list[Cell]:
+        return [half for half in cell.halves(side) if not self.is_empty(half)]
+
+    def place(self, cell: Cell, unit: Floats, first: int = 0) -> Floats:
+        """Coordinates from ``first`` on, for positions in [-1, 1] along the second-last axis."""
+        sides = slice(first, first + unit.shape[-2])
+        lower, upper = cell.lower[sides, None], cell.upper[sides, None]
+        return np.asarray(
+            np.clip(0.5 * (1 - unit) * lower + 0.5 * (1 + unit) * upper, lower, upper)
+        )
+
+    def states(self, cell: Cell, unit: Floats) -> Floats:
+        """``result[variable, point]`` in the cell's parallelotope, which may exceed a polytope."""
+        coordinates = self.place(cell, unit)
+        if not self.is_box:
+            coordinates = (self._to_state[:, :, None] * coordinates[None]).sum(axis=1)
+        return np.ascontiguousarray(coordinates)
+
+
+@lru_cache(maxsize=8)
+def grid_of(problem: Problem, cut_inputs: bool = False) -> Grid:
+    return Grid(problem, cut_inputs)
+
+
+def _middle(polytope: Polytope) -> Floats:
+    return np.array([float(x) for x in polytope.interior_point])[:, None]
+
+
+def pull_inside(polytope: Polytope, points: Floats) -> Floats:
+    """Move each column toward the polytope's middle until it is about inside."""
+    if not polytope.oblique:
+        return points
+    middle = _middle(polytope)
+    return np.ascontiguousarray(middle + _room(polytope, points) * (points - middle))
+
+
+def _room(polytope: Polytope, points: Floats) -> Floats:
+    """How much of the way from the polytope's middle to each column is inside."""
+    reach = np.ones(points.shape[1])
+    if not polytope.oblique:
+        return reach
+    middle = _middle(polytope)
+    for constraint in polytope.constraints:
+        row = np.array([float(a) for a in constraint.coefficients])[:, None]
+        start, change = (row * middle).sum(), (row * (points - middle)).sum(axis=0)
+        noise = 1e-12 * (np.abs(row) * np.abs(points)).sum(axis=0)
+        for bound, sign in ((constraint.lower, -1.0), (constraint.upper, 1.0)):
+            if bound is not None:
+                room = max(0.0, sign * (float(bound) - start))
+                outside = sign * change > room + noise
+                reach[outside] = np.minimum(reach[outside], room / (sign * change[outside]))
+    return reach
+
+
+def exact_point(polytope: Polytope, point: Sequence[float]) -> tuple[Fraction, ...]:
+    """A point that is exactly in the polytope and close to the given one.
+
+    Where there is room it is made of doubles, and stays inside if each is read as the decimal
+    that Python prints for it.
+    """
+    box = polytope.box
+    inner = [_inner_value(x, low, high) for x, (low, high) in zip(point, box, strict=True)]
+    if not polytope.oblique:
+        return tuple(inner)
+    middle = polytope.interior_point
+    for pull in (0, Fraction(1, 10**13), Fraction(1, 10**9)):
+        moved = [x + pull * (m - x) for x, m in zip(inner, middle, strict=True)]
+        rounded = [_inner_value(float(x), *ends) for x, ends in zip(moved, box, strict=True)]
+        if polytope.contains(rounded) and polytope.contains(
+            [Fraction(repr(float(x))) for x in rounded]
+        ):
+            return tuple(rounded)
+    # A flat oblique set may hold no point of doubles at all.
+    near = tuple(
+        Constraint(axis(j, len(box)), x - (high - low) / 10**9, x + (high - low) / 10**9)
+        for j, (x, (low, high)) in enumerate(zip(inner, box, strict=True))
+    )
+    found = Polytope(len(box), polytope.constraints + near).maximizer((Fraction(0),) * len(box))
+    return found or middle
+
+
+def _inner_value(x: float, low: Fraction, high: Fraction) -> Fraction:
+    if low == high:
+        return low
+    x = min(max(x, float(low)), float(high))
+    for candidate in (x, float(np.nextafter(x, float((low + high) / 2)))):
+        if low <= candidate <= high and low <= Fraction(repr(candidate)) <= high:
+            return Fraction(candidate)
+    return (low + high) / 2

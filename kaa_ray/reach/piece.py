@@ -1,0 +1,108 @@
+"""The step loop for one piece of the initial set."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+from kaa_ray.numerics.jit import clock
+from kaa_ray.reach.cells import Cell, grid_of
+from kaa_ray.reach.image import Solver, solve
+from kaa_ray.reach.problem import Problem
+from kaa_ray.reach.rows import Rows, measure
+from kaa_ray.reach.step import State, Stop, first_state, transform
+from kaa_ray.reach.union import HULL_STEPS
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_BLOCK_VALUES = 200_000
+
+
+class Executor(Protocol):
+    """Where the work happens. No implementation may change a bit of any result."""
+
+    @property
+    def width(self) -> int:
+        """How many items are worth handing to ``map`` at once."""
+
+    @property
+    def solver(self) -> Solver: ...
+
+    def map(
+        self, task: Callable[[Item, Solver], Result], items: Sequence[Item]
+    ) -> list[Result]: ...
+
+
+class InProcess:
+    width = 1
+
+    @property
+    def solver(self) -> Solver:
+        return solve
+
+    def map(self, task: Callable[[Item, Solver], Result], items: Sequence[Item]) -> list[Result]:
+        return [task(item, solve) for item in items]
+
+
+class Piece(NamedTuple):
+    """A cell on its way through the steps. ``state`` is None before the first."""
+
+    problem: Problem
+    cut_inputs: bool
+    cell: Cell
+    in_union: bool
+    state: State | None = None
+    stop: Stop | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.stop is not None or (
+            self.state is not None and self.state.step >= self.problem.model.steps
+        )
+
+
+class Stretch(NamedTuple):
+    """Some steps of a piece, with the seconds spent on bounds and on boxes and volumes."""
+
+    piece: Piece
+    rows: list[Rows]
+    computing: float
+    measuring: float
+
+
+def advance(piece: Piece, solver: Solver, seconds: float = float("inf")) -> Stretch:
+    """Go on for a block of steps that bounds the memory, or for about ``seconds``."""
+    started = clock()
+    grid = grid_of(piece.problem, piece.cut_inputs)
+    problem, state, stop, bundles = grid.problem_in(piece.cell), piece.state, None, []
+    if state is None:
+        start = grid.bundle(piece.cell)
+        assert start is not None
+        state = first_state(problem, start)
+        bundles.append(start)
+    first_step = state.step + 1 - len(bundles)
+    block = max(10, min(1000, _BLOCK_VALUES // problem.dimension**2))
+    for _ in range(min(block, problem.model.steps - state.step)):
+        following = transform(problem, state, solver)
+        if isinstance(following, Stop):
+            stop = following
+            break
+        state = following
+        bundles.append(state.bundle)
+        if clock() - started > seconds:
+            break
+    computed = clock()
+    rows = measure(
+        bundles, first_step, problem.tight, piece.in_union and problem.model.steps <= HULL_STEPS
+    )
+    return Stretch(
+        piece._replace(state=state, stop=stop), rows, computed - started, clock() - computed
+    )
+
+
+def complete(piece: Piece, solver: Solver) -> Stretch:
+    """All the steps at once."""
+    rows, computing, measuring = [], 0.0, 0.0
+    while not piece.finished:
+        piece, more, bounds, volumes = advance(piece, solver)
+        rows += more
+        computing, measuring = computing + bounds, measuring + volumes
+    return Stretch(piece, rows, computing, measuring)

@@ -1,0 +1,82 @@
+"""Bundles in columns, as they are passed around and stored."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kaa_ray.numerics.jit import Floats, Ints
+from kaa_ray.sets.bundle import HULL_DIMENSIONS, Bundle, box_volume
+from kaa_ray.sets.volume import hull_volume
+
+
+class Rows(NamedTuple):
+    """Consecutive steps of one piece that share their templates' layout.
+
+    ``boxes[k]`` is n pairs (lower, upper). ``vertices[k]`` is kept only for the volume of a union.
+    """
+
+    piece: int
+    first_step: int
+    directions: Floats
+    lower: Floats
+    upper: Floats
+    templates: Ints
+    boxes: Floats
+    volumes: Floats
+    vertices: Sequence[Floats] = ()
+
+    @property
+    def steps(self) -> range:
+        return range(self.first_step, self.first_step + len(self.lower))
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.directions.nbytes + sum(points.nbytes + 100 for points in self.vertices)
+
+    def bundle(self, step: int) -> Bundle:
+        k = step - self.first_step
+        return Bundle(self.directions[k], self.lower[k], self.upper[k], self.templates)
+
+    def bundles(self) -> Iterator[Bundle]:
+        return map(self.bundle, self.steps)
+
+    def up_to(self, last_step: int) -> "Rows":
+        count = max(0, last_step + 1 - self.first_step)
+        columns = ("directions", "lower", "upper", "boxes", "volumes", "vertices")
+        return self._replace(**{name: getattr(self, name)[:count] for name in columns})
+
+
+def uses_hull(dimension: int) -> bool:
+    return 1 < dimension <= HULL_DIMENSIONS
+
+
+def measure(bundles: Sequence[Bundle], first_step: int, tight: bool, vertices: bool) -> list[Rows]:
+    """Find each bundle's box and volume. The axis rows of ``tight`` bundles are their boxes."""
+    found = []
+    for _, group in itertools.groupby(bundles, key=lambda b: (len(b.lower), b.templates.tobytes())):
+        same = list(group)
+        n = same[0].dimension
+        lower, upper = np.array([b.lower for b in same]), np.array([b.upper for b in same])
+        if tight or lower.shape[1] == n:
+            boxes = np.stack([lower[:, :n], upper[:, :n]], axis=2)
+        else:
+            boxes = np.array([b.box() for b in same]).transpose(0, 2, 1).copy()
+        volumes = np.array([box_volume(box[:, 0], box[:, 1]) for box in boxes])
+        corners = []
+        if uses_hull(n):
+            for k, bundle in enumerate(same):
+                volume, points = hull_volume(bundle.frame)
+                volumes[k] = min(volumes[k], volume if math.isfinite(volume) else math.inf)
+                corners += [points.copy()] * vertices
+            volumes[(lower == upper).any(axis=1)] = 0.0
+        directions = np.array([b.directions for b in same])
+        found.append(
+            Rows(
+                0, first_step, directions, lower, upper, same[0].templates, boxes, volumes, corners
+            )
+        )
+        first_step += len(same)
+    return found

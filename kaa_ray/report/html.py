@@ -1,0 +1,173 @@
+"""One self-contained page for a folder of results."""
+
+import base64
+import io
+import json
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+from kaa_ray.errors import printable
+from kaa_ray.reach.summary import percent_up, rounded
+from kaa_ray.report import labels, style
+from kaa_ray.report.pages import make_figure
+from kaa_ray.report.trends import trend_figure
+from kaa_ray.store.results import Results
+
+_MOST_ROWS, _MOST_PICTURED = 20_000, 6
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff; margin: 2rem auto; max-width: 78rem; padding: 0 1rem }
+h1 { margin-bottom: 0 } h2 { margin-top: 2rem } p { margin: .4rem 0 } .note { color: #555 }
+img { max-width: 100%; height: auto } figure { margin: 1rem 0 }
+.runs { overflow: auto; max-height: 80vh } table { border-collapse: collapse; width: 100% }
+th, td { padding: .25rem .6rem; border-bottom: 1px solid #e3e3e3; text-align: left; white-space: nowrap }
+td.number { text-align: right; font-variant-numeric: tabular-nums } td:last-child { white-space: normal; min-width: 12rem }
+th { position: sticky; top: 0; background: #f4f4f4 } th button { all: unset; cursor: pointer }
+th button:focus-visible { outline: 2px solid #0072B2 } tr.incomplete { background: #fdf1e7 }
+th[aria-sort=ascending]::after { content: " ▲" } th[aria-sort=descending]::after { content: " ▼" }
+input { font: inherit; padding: .25rem .5rem; margin-bottom: .5rem }
+"""
+_SCRIPT = """
+const body = document.querySelector("tbody"), rows = [...body.rows], heads = [...document.querySelectorAll("th")];
+heads.forEach((head, column) => head.onclick = () => {
+  const sign = head.ariaSort === "ascending" ? -1 : 1;
+  heads.forEach(other => other.ariaSort = null);
+  head.ariaSort = sign > 0 ? "ascending" : "descending";
+  const number = cell => cell.dataset.value === undefined ? Infinity : Number(cell.dataset.value);
+  rows.sort((a, b) => sign * (number(a.cells[column]) - number(b.cells[column])
+    || a.cells[column].textContent.localeCompare(b.cells[column].textContent)));
+  body.replaceChildren(...rows);
+});
+document.querySelector("input").oninput = event => {
+  const wanted = event.target.value.toLowerCase();
+  rows.forEach(row => row.hidden = !row.textContent.toLowerCase().includes(wanted));
+};
+"""
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _image(figure: Any, caption: str, kind: str = "svg") -> str:
+    data = io.BytesIO()
+    figure.savefig(data, format=kind, dpi=96)
+    source = f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{base64.b64encode(data.getvalue()).decode()}"
+    return f'<figure><figcaption>{_text(caption)}</figcaption><img alt="{_text(caption)}" src="{source}"></figure>'
+
+
+def _cell(value: object, text: str | None = None) -> str:
+    if isinstance(value, int | float):
+        return f'<td class="number" data-value="{value}">{_text(text or labels.shown(value))}</td>'
+    return f"<td>{_text(labels.shown(value))}</td>"
+
+
+def _remark(record: Mapping[str, Any]) -> str:
+    remarks = [record["error"], record["message"], record["reason"]]
+    if record["margin"] is not None:
+        remarks.append(f"Margin at least {rounded(record['margin'], 4, up=False)}.")
+    if record["counterexample"]:
+        found = json.loads(record["counterexample"])
+        start = ", ".join(f"{name} = {value!r}" for name, value in found["initial"].items())
+        remarks.append(f"Fails by step {found['step']} from {start}.")
+    if record["paving"]:
+        remarks.append(
+            "{safe:.1%} safe, {unsafe:.1%} unsafe, {undecided:.1%} undecided.".format(
+                **json.loads(record["paving"])
+            )
+        )
+    return " ".join(filter(None, remarks))
+
+
+def _table(
+    records: Sequence[Mapping[str, Any]], places: Sequence[Mapping[str, Any]], axes: list[str]
+) -> str:
+    outcome = ["status", "steps", "pieces", "total_volume", "cumulative_volume"]
+    verified = any(record["verdict"] for record in records)
+    axes = list(dict.fromkeys(["model", *axes, *["spec"] * verified]))
+    outcome = ["verdict"] * verified + outcome
+    names = [
+        "run",
+        *axes,
+        *(name.replace("_", " ") for name in outcome),
+        "gap",
+        "seconds",
+        "remarks",
+    ]
+    lines = []
+    for record, place in zip(records[:_MOST_ROWS], places, strict=False):
+        gap, seconds = record["gap"], record["seconds"]
+        cells = [_cell(record["run"][:8]), *(_cell(place.get(axis)) for axis in axes)]
+        cells += [_cell(record[name]) for name in outcome]
+        cells += [
+            _cell(gap, None if gap is None else percent_up(gap)),
+            _cell(seconds, f"{seconds or 0:.3g}"),
+            _cell(_remark(record)),
+        ]
+        lines.append(
+            ("<tr>" if record["complete"] else '<tr class="incomplete">') + "".join(cells) + "</tr>"
+        )
+    heads = "".join(f"<th><button>{_text(name)}</button></th>" for name in names)
+    more = f"<p>The first {_MOST_ROWS:,} of {len(records):,} runs.</p>" * (
+        len(records) > _MOST_ROWS
+    )
+    return (
+        f'{more}<input type="search" placeholder="Filter the runs" aria-label="Filter the runs">'
+        f'<div class="runs"><table><thead><tr>{heads}</tr></thead><tbody>\n'
+        + "\n".join(lines)
+        + "</tbody></table></div>"
+    )
+
+
+def render_report(results: Results) -> str:
+    records = results.runs.to_pylist()
+    places, axes = labels.places_of(records)
+    counts = Counter(record["status"] for record in records) + Counter(
+        r["verdict"] for r in records if r["verdict"]
+    )
+    constant = labels.describe(
+        places[0], [key for key in ("model", "templates", "method", "optimizer") if key not in axes]
+    )
+    body = [
+        f"<h1>Kaa-Ray results</h1><p>{len(records):,} runs: {', '.join(f'{n:,} {_text(k)}' for k, n in counts.items())}.</p>"
+    ]
+    body += [f"<p>In all of them: {_text(constant)}.</p>"] * bool(constant)
+    body += [f"<p><b>Left out:</b> {_text(problem)}.</p>" for problem in results.damaged]
+    if any("\n[ode]\n" in record["model_toml"] for record in records):
+        body.append(
+            '<p class="note">For an ODE, the guarantee covers the discretised map, not the differential equation.</p>'
+        )
+    runs = [
+        (place | {k: record[k] for k in ("pca", "linear")}, record)
+        for place, record in zip(places, records, strict=True)
+    ]
+    trends = {axis: trend_figure(runs, axis) for axis in [*axes, "pca", "linear"]}
+    if any(trends.values()):
+        body.append(
+            '<h2>Volume</h2><p class="note">Summed over the steps. Runs that differ only in their seed are averaged.</p>'
+        )
+        body += [
+            _image(figure, f"Total volume against {axis}")
+            for axis, figure in trends.items()
+            if figure
+        ]
+    body += ["<h2>Runs</h2>", _table(records, places, axes)]
+    if len(records) <= _MOST_PICTURED and counts["failed"] < len(records):
+        body.append("<h2>Flowpipes</h2>")
+        for row, (record, place) in enumerate(zip(records, places, strict=True)):
+            if record["status"] != "failed":
+                caption = f"Run {record['run'][:8]} {labels.describe(place, axes)}"
+                body.append(_image(make_figure([results[row]]), caption, "png"))
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1"><title>Kaa-Ray results</title><style>{_STYLE}</style>'
+    return (
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
+        + "\n".join(body)
+        + f"\n<script>{_SCRIPT}</script></body></html>\n"
+    )
+
+
+def write_report(results: Results, path: str | os.PathLike[str]) -> None:
+    with style.replacing(style.check_target(path, (".html", ".htm"))) as draft:
+        draft.write_text(render_report(results), encoding="utf-8")

@@ -1,0 +1,1 @@
+"""Polytopes, parallelotopes, bundles, their linear programs and volumes."""

@@ -1,0 +1,1 @@
+"""The Arrow schema, atomic writes and reading back."""

@@ -1,0 +1,187 @@
+"""The two Arrow schemas, and conversions to and from them. docs/results.md describes them."""
+
+import itertools
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from kaa_ray.reach.flowpipe import Flowpipe
+from kaa_ray.reach.request import Request, settings_of
+from kaa_ray.reach.rows import Rows
+from kaa_ray.reach.summary import Summary
+
+FORMAT_VERSION = 1
+VERSION_KEY, MODELS_KEY = b"kaa_ray.format_version", b"kaa_ray.models"
+
+_TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
+_REALS = pa.list_(_REAL)
+
+BUNDLES = pa.schema(
+    {
+        "run": _TEXT,
+        "piece": _WHOLE,
+        "step": _WHOLE,
+        "directions": pa.list_(_REALS),
+        "lower": _REALS,
+        "upper": _REALS,
+        "templates": pa.list_(pa.list_(pa.int32())),
+        "box_lower": _REALS,
+        "box_upper": _REALS,
+        "volume": _REAL,
+    }
+)
+SETTINGS = {
+    **dict.fromkeys(("task", "strategy"), _TEXT),
+    **dict.fromkeys(("pca", "linear"), _WHOLE),
+    "static": pa.bool_(),
+    **dict.fromkeys(("random", "random_diagonal", "seed"), _WHOLE),
+    **dict.fromkeys(("method", "optimizer", "transform"), _TEXT),
+    "precision": _REAL,
+    **dict.fromkeys(("max_boxes", "horizon"), _WHOLE),
+    "scale": _REAL,
+    "set": _TEXT,
+    "split": _WHOLE,
+    **dict.fromkeys(("tolerance", "time_limit"), _REAL),
+    "max_pieces": _WHOLE,
+    "spec": _TEXT,
+    "undecided": _REAL,
+}
+_OUTCOME = {
+    "status": _TEXT,
+    "complete": pa.bool_(),
+    **dict.fromkeys(("steps", "pieces"), _WHOLE),
+    **dict.fromkeys(("total_volume", "cumulative_volume"), _REAL),
+    "volume_kind": _TEXT,
+    **dict.fromkeys(("gap", "seconds"), _REAL),
+    "message": _TEXT,
+    "variables": pa.list_(_TEXT),
+}
+_ANSWER = {"verdict": _TEXT, "margin": _REAL, "reason": _TEXT}
+_ANSWER_JSON = ("counterexample", "paving")
+RUNS = pa.schema(
+    {
+        "run": _TEXT,
+        "model": _TEXT,
+        **SETTINGS,
+        **_OUTCOME,
+        **dict.fromkeys(("final_lower", "final_upper"), _REALS),
+        **_ANSWER,
+        **dict.fromkeys((*_ANSWER_JSON, "error", "model_toml"), _TEXT),
+    }
+)
+
+
+def metadata(models: Iterable[str]) -> dict[bytes, bytes]:
+    return {
+        VERSION_KEY: b"%d" % FORMAT_VERSION,
+        MODELS_KEY: json.dumps(list(dict.fromkeys(models))).encode(),
+    }
+
+
+def run_record(request: Request, summary: Summary) -> dict[str, Any]:
+    lower, upper = zip(*summary.final_box.values(), strict=True)
+    answer = {k: json.dumps(v) if k in _ANSWER_JSON else v for k, v in summary.answer.items()}
+    finals = {"final_lower": lower, "final_upper": upper, "model_toml": request.model.to_toml()}
+    return settings_of(request) | vars(summary) | answer | finals
+
+
+def failure_record(request: Request, error: str) -> dict[str, Any]:
+    outcome = {
+        "status": "failed",
+        "complete": False,
+        "error": error,
+        "model_toml": request.base.to_toml(),
+    }
+    return {"run": request.id, "model": request.base.name} | settings_of(request) | outcome
+
+
+def summary_of(record: Mapping[str, Any]) -> Summary:
+    answer = {key: record[key] for key in ("spec", *_ANSWER) if record[key] is not None}
+    answer |= {key: json.loads(record[key]) for key in _ANSWER_JSON if record[key] is not None}
+    ends = zip(record["variables"], record["final_lower"], record["final_upper"], strict=True)
+    box = {name: [low, high] for name, low, high in ends}
+    return Summary(
+        **{key: record[key] for key in ("run", "model", *_OUTCOME)}, final_box=box, answer=answer
+    )
+
+
+def _nested(blocks: Sequence[Any], dtype: type) -> Any:
+    """One list column from arrays whose first axis is the row."""
+    column = pa.array(
+        np.concatenate([np.ravel(block) for block in blocks]).astype(dtype, copy=False)
+    )
+    shapes = np.array([block.shape for block in blocks])
+    for depth in range(shapes.shape[1] - 1, 0, -1):
+        lengths = np.repeat(shapes[:, depth], shapes[:, :depth].prod(axis=1))
+        column = pa.ListArray.from_arrays(
+            np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32), column
+        )
+    return column
+
+
+def bundles_batch(blocks: Sequence[tuple[str, Rows]]) -> Any:
+    runs, rows = zip(*blocks, strict=True)
+    owner = np.repeat(np.arange(len(rows)), [len(r.steps) for r in rows])
+    columns = [
+        pa.array(runs).take(owner),
+        np.array([r.piece for r in rows])[owner],
+        np.concatenate([np.arange(r.steps.start, r.steps.stop) for r in rows]),
+        *(
+            _nested([getattr(r, name) for r in rows], float)
+            for name in ("directions", "lower", "upper")
+        ),
+        _nested(
+            [np.broadcast_to(r.templates, (len(r.steps), *r.templates.shape)) for r in rows],
+            np.int32,
+        ),
+        *(_nested([r.boxes[..., end] for r in rows], float) for end in (0, 1)),
+        np.concatenate([r.volumes for r in rows]),
+    ]
+    return pa.record_batch(columns, schema=BUNDLES)
+
+
+def flowpipe_table(flowpipe: Flowpipe) -> Any:
+    batches = [bundles_batch([(flowpipe.run, rows)]) for rows in flowpipe._rows()]
+    return pa.Table.from_batches(batches).replace_schema_metadata(
+        metadata([flowpipe.model.to_toml()])
+    )
+
+
+def rows_of(batch: Any) -> Iterator[Rows]:
+    """The inverse of ``bundles_batch``, for a batch of one run."""
+
+    def values(name: str, start: int, count: int) -> Any:
+        column = batch[name].slice(start, count)
+        while pa.types.is_list(column.type):
+            column = column.flatten()
+        return column.to_numpy(zero_copy_only=False, writable=True)
+
+    pieces, steps = batch["piece"].to_numpy(), batch["step"].to_numpy()
+    sizes = [batch[name].value_lengths().to_numpy() for name in ("lower", "templates")]
+    changes = np.diff([pieces, steps - np.arange(len(steps)), *sizes]).any(axis=0)
+    for start, stop in itertools.pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(steps)]):
+        count, m = stop - start, sizes[0][start]
+        templates = (
+            values("templates", start, count).reshape(count, sizes[1][start], -1).astype(np.int64)
+        )
+        columns = [
+            values(name, start, count).reshape(count, -1) for name in ("box_lower", "box_upper")
+        ]
+        directions = values("directions", start, count).reshape(count, m, -1)
+        lower, upper = (values(name, start, count).reshape(count, m) for name in ("lower", "upper"))
+        boxes, volumes = np.stack(columns, axis=2), values("volume", start, count)
+        breaks = np.flatnonzero((templates[1:] != templates[:-1]).any(axis=(1, 2))) + 1
+        for a, b in itertools.pairwise([0, *breaks.tolist(), count]):
+            first = int(pieces[start]), int(steps[start + a])
+            yield Rows(
+                *first,
+                directions[a:b],
+                lower[a:b],
+                upper[a:b],
+                templates[a],
+                boxes[a:b],
+                volumes[a:b],
+            )

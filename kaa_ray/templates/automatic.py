@@ -1,0 +1,63 @@
+"""The default templates: one rule for every model, with nothing to tune."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kaa_ray.numerics.jit import Floats
+from kaa_ray.sets.bundle import HULL_DIMENSIONS
+from kaa_ray.templates.directions import (
+    axis_scales,
+    carry_templates,
+    corner_directions,
+    mapped_generators,
+    principal_directions,
+)
+from kaa_ray.templates.strategy import Context, TemplateStrategy
+
+# Condition numbers of about 7 and 1000. Oscillators want the first and slow shears the second,
+# and a bundle can have both.
+_STURDY, _FAITHFUL = 2 / 7, 2 / 1000
+_MOST_INITIAL_TEMPLATES = 8
+
+
+class Carried(NamedTuple):
+    templates: Floats
+    least_sines: Floats
+    recent: tuple[Floats, ...]
+
+
+@dataclass(frozen=True)
+class Automatic(TemplateStrategy):
+    """Two linear-approximation templates, one kept well conditioned and one left to shear, and a
+    PCA template. Up to dimension 3, where they are cheap and show in volumes and pictures, it
+    also cuts the sheared template's corners and keeps the last step's sturdy and PCA templates.
+    The faces of an initial polytope are carried along too.
+    """
+
+    def init(self, context: Context) -> Carried:
+        bundle, frame = context.bundle, context.bundle.frame
+        reach = np.abs(frame.slopes).sum(axis=0) * (1 - 1e-6) - frame.noise
+        cuts_frame = np.minimum(frame.upper, -frame.lower) < reach
+        cuts_frame[frame.rows] = False
+        faces = [rows for rows in bundle.templates if cuts_frame[rows].any()]
+        chosen = np.array([frame.rows, frame.rows, *faces[:_MOST_INITIAL_TEMPLATES]])
+        sines = np.array([_STURDY] + [_FAITHFUL] * (len(chosen) - 1))
+        return Carried(bundle.directions[chosen], sines, ())
+
+    def step(self, state: Carried, context: Context) -> tuple[Carried, list[Floats]]:
+        bundle, n = context.bundle, context.bundle.dimension
+        if n == 1:
+            return state, []
+        scales = axis_scales(bundle.lower, bundle.upper, n)
+        shape = mapped_generators(bundle.frame.generators, context.jacobian)
+        carried = carry_templates(
+            state.templates, state.least_sines, context.jacobian, shape, scales
+        )
+        principal = principal_directions(shape, scales)
+        chosen = [*carried, principal]
+        if n > HULL_DIMENSIONS:
+            return Carried(carried, state.least_sines, ()), chosen
+        chosen += [corner_directions(carried[1], shape), *state.recent]
+        return Carried(carried, state.least_sines, (carried[0], principal)), chosen

@@ -1,0 +1,1 @@
+"""Specs on flowpipes, counterexamples and refinement by splitting."""

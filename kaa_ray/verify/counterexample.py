@@ -1,0 +1,129 @@
+"""Searches for a trajectory that breaks the spec, and proves that it does."""
+
+import bisect
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from kaa_ray.errors import InputError
+from kaa_ray.model.expression import number, substitute
+from kaa_ray.numerics.jit import Floats
+from kaa_ray.numerics.rounding import float_down, float_up
+from kaa_ray.reach.replay import Replay
+from kaa_ray.reach.samples import Sampler, Witness, surely_alive
+from kaa_ray.verify.spec import Spec
+
+_MOST_EXACT_STEPS = 2_000
+
+
+def margins_of(sampler: Sampler, spec: Spec, columns: Floats) -> Floats:
+    starts = range(0, columns.shape[1], sampler.batch)
+    return np.concatenate(
+        [spec.sampled_margins(sampler.simulate(columns[:, k : k + sampler.batch])) for k in starts]
+    )
+
+
+def _descend(
+    sampler: Sampler, spec: Spec, column: Floats, margin: float, rounds: int
+) -> tuple[Floats, float]:
+    """A pattern search: try each coordinate both ways, then all the helpful moves together."""
+    varying, stride = sampler.varying, 2.0
+    places = np.arange(len(varying))
+    for _ in range(rounds if len(varying) else 0):
+        trials = np.tile(column[:, None, None], (1, 2, len(varying)))
+        trials[varying, 0, places] -= stride
+        trials[varying, 1, places] += stride
+        trials = trials.clip(-1, 1)
+        margins = margins_of(sampler, spec, trials.reshape(len(column), -1)).reshape(2, -1)
+        if not margins.min() < margin:
+            stride /= 2
+            continue
+        ways, helps = margins.argmin(axis=0), margins.min(axis=0) < margin
+        together = column.copy()
+        together[varying[helps]] = trials[varying, ways, places][helps]
+        column, margin = trials.reshape(len(column), -1)[:, margins.argmin()], float(margins.min())
+        if (joint := float(margins_of(sampler, spec, together[:, None])[0])) < margin:
+            column, margin = together, joint
+    return column, margin
+
+
+def worst_trajectory(sampler: Sampler, spec: Spec, thorough: bool) -> tuple[Floats, float]:
+    """The lowest margin found from support points and random ones, and by descent from them."""
+    tries, starts, rounds = (512, 4, 24) if thorough else (32, 1, 4)
+    tries = max(8, min(tries, 20 * sampler.batch))
+    columns = np.concatenate([sampler.spread(tries), sampler.restless(tries // 4)], axis=1)
+    margins = margins_of(sampler, spec, columns)
+    best = np.argsort(margins, kind="stable")[:starts]
+    if margins[best[0]] < 0:
+        best, rounds = best[:1], min(rounds, 4)
+    rounds = min(rounds, 2 + 40 * sampler.batch // (1 + len(sampler.varying)))
+    found = [_descend(sampler, spec, columns[:, k], float(margins[k]), rounds) for k in best]
+    return min(found, key=lambda pair: pair[1])
+
+
+def _replayed_margins(sampler: Sampler, spec: Spec, witness: Witness) -> Floats:
+    """Enclosures along the trajectory, as far as it provably exists."""
+    start, inputs = witness.boxes()
+    boxes = Replay(sampler.grid.problem.function.tape, start[None], inputs[None]).advance(
+        spec.model.steps
+    )
+    return spec.over_boxes(boxes[0, : surely_alive(spec.model, boxes, from_start=True).sum()])
+
+
+def _exact_margins(spec: Spec, witness: Witness) -> Floats:
+    """The same in rationals, for as long as they stay short. This decides exact ties."""
+    model, margins, state = spec.model, spec.unknown(), witness.start
+    try:
+        for step in range(min(model.steps, _MOST_EXACT_STEPS) + 1):
+            if not model._assumptions.contains(state):
+                break
+            point = state + witness.inputs[step % len(witness.inputs)]
+            values = dict(zip(model.variables + model.inputs, map(number, point), strict=True))
+            for k, margin in enumerate(substitute(spec.expressions, values)):
+                if margin.op == "number":
+                    margins[step, k] = float_down(margin.value), float_up(margin.value)
+            following = substitute(model._laws, values)
+            if any(value.op != "number" for value in following):
+                break
+            state = tuple(value.value for value in following)
+    except InputError:  # The numbers grew too long, or a divisor is zero.
+        pass
+    return margins
+
+
+def _on_boundary(sampler: Sampler, witness: Witness) -> Witness:
+    """The witness with values next to a bound, such as 0.1, moved exactly onto it."""
+
+    def snapped(point: tuple[Fraction, ...], polytope: Any) -> tuple[Fraction, ...]:
+        moved = tuple(
+            next((end for end in ends if abs(end - x) <= abs(end) / 10**15), x)
+            for x, ends in zip(point, polytope.box, strict=True)
+        )
+        return moved if polytope.contains(moved) else point
+
+    model = sampler.grid.problem.model
+    inputs = {point: snapped(point, model._inputs) for point in set(witness.inputs)}
+    return Witness(
+        snapped(witness.start, model._start), tuple(inputs[point] for point in witness.inputs)
+    )
+
+
+def confirm(sampler: Sampler, spec: Spec, column: Floats) -> dict[str, Any] | None:
+    """The counterexample, with the first step by which it has failed; None unless it is proved."""
+    model, witness = spec.model, sampler.witness(column)
+    margins = _replayed_margins(sampler, spec, witness)
+    if not spec.is_refuted(margins, model.steps):
+        witness = _on_boundary(sampler, witness)
+        margins = _exact_margins(spec, witness)
+        if not spec.is_refuted(margins, model.steps):
+            return None
+    step = bisect.bisect_left(
+        range(model.steps), True, key=lambda last: spec.is_refuted(margins, last)
+    )
+    inputs = [dict(zip(model.inputs, map(float, point), strict=True)) for point in witness.inputs]
+    return {
+        "step": step,
+        "initial": dict(zip(model.variables, map(float, witness.start), strict=True)),
+        "inputs": [inputs[k % len(inputs)] for k in range(step)],
+    }

@@ -1,0 +1,108 @@
+"""The answer to a spec."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from kaa_ray.reach.flowpipe import Flowpipe, facts_as_html
+from kaa_ray.reach.summary import rounded
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    """From ``initial``, under ``inputs[k]`` at step k, the spec has provably failed by ``step``."""
+
+    step: int
+    initial: dict[str, float]
+    inputs: list[dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A box of a paving: "safe", "unsafe" (every trajectory from it fails) or "undecided"."""
+
+    verdict: str
+    share: float
+    box: dict[str, tuple[float, float]]
+
+
+@dataclass(frozen=True, repr=False)
+class Paving:
+    """Each class's share of the volume, and the parts, which are boxes in ``coordinates``."""
+
+    safe: float
+    unsafe: float
+    undecided: float
+    coordinates: list[str]
+    parts: list[Part]
+
+    def __repr__(self) -> str:
+        return f"<Paving: {self.safe:.1%} safe, {self.unsafe:.1%} unsafe, {self.undecided:.1%} undecided>"
+
+
+class Verdict:
+    """``verdict`` is "safe" (with ``margin``), "unsafe" (with ``counterexample``) or "unknown"
+    (with ``reason``). ``flowpipe`` is the union of the pieces that were used."""
+
+    def __init__(self, flowpipe: Flowpipe) -> None:
+        answer = flowpipe._summary.answer
+        self.flowpipe = flowpipe
+        self.spec: str = answer["spec"]
+        self.verdict: str = answer["verdict"]
+        self.margin: float | None = answer.get("margin")
+        self.reason: str | None = answer.get("reason")
+        found = answer.get("counterexample")
+        self.counterexample = Counterexample(**found) if found else None
+        self.paving = _paving(answer["paving"]) if "paving" in answer else None
+
+    def __bool__(self) -> bool:
+        """True only if safe, so that ``assert kr.verify(...)`` cannot pass by accident."""
+        return self.verdict == "safe"
+
+    def facts(self) -> list[tuple[str, str]]:
+        facts = [("spec", self.spec), ("verdict", self.verdict)]
+        if self.margin is not None:
+            facts.append(("margin", f"at least {rounded(self.margin, 4, up=False)}"))
+        if found := self.counterexample:
+            start = ", ".join(f"{name} = {value!r}" for name, value in found.initial.items())
+            inputs = " (--json lists its inputs)" * any(found.inputs)
+            facts.append(("counterexample", f"from {start}, fails by step {found.step}{inputs}"))
+        if self.reason:
+            facts.append(("reason", self.reason))
+        if paving := self.paving:
+            for name in ("safe", "unsafe", "undecided"):
+                count = sum(part.verdict == name for part in paving.parts)
+                label = name if name == "undecided" else f"proved {name}"
+                facts.append(
+                    (label, f"{getattr(paving, name):.1%} of the volume, in {count:,} parts")
+                )
+        return facts
+
+    def to_json(self) -> dict[str, Any]:
+        """What ``kaa-ray verify --json`` prints."""
+        return self.flowpipe.to_json()
+
+    def plot(self, x: str | None = None, y: str | None = None, ax: Any = None) -> Any:
+        """The paving if there is one; else the flowpipe, the unsafe region and the counterexample."""
+        from kaa_ray.report.verdicts import plot_verdict
+
+        return plot_verdict(self, x, y, ax)
+
+    def __repr__(self) -> str:
+        return f"<Verdict on {self.spec!r}: {self.verdict}>"
+
+    def _repr_html_(self) -> str:
+        model = self.flowpipe.model
+        return facts_as_html([("model", model.name), *self.facts()], model.discretisation)
+
+
+def _paving(data: dict[str, Any]) -> Paving:
+    names = data["coordinates"]
+    parts = [
+        Part(
+            p["verdict"],
+            p["share"],
+            dict(zip(names, zip(p["lower"], p["upper"], strict=True), strict=True)),
+        )
+        for p in data["parts"]
+    ]
+    return Paving(data["safe"], data["unsafe"], data["undecided"], names, parts)
