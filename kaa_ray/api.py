@@ -98,7 +98,9 @@ def _call(
 ) -> Flowpipe:
     if not isinstance(model, Model | str | os.PathLike):
         raise InputError("model: expected a Model, a bundled model's name or a path.")
-    placement = choose_placement(*(options.pop(key) for key in ("ray", "grain", "workers")), "off")
+    placement = choose_placement(
+        options.pop("ray"), options.pop("grain"), options.pop("workers"), "off"
+    )
     out, progress = options.pop("out"), options.pop("progress")
     base = model if isinstance(model, Model) else read_model(model)
     return execute(make_request(base, options, verifying, templates), placement, out, progress)

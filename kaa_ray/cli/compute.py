@@ -37,7 +37,9 @@ def compute(
     from kaa_ray.reach.request import make_request
     from kaa_ray.report.style import FIGURE_TYPES, check_target
 
-    placement = choose_placement(*(options.pop(key) for key in ("ray", "grain", "workers")), "off")
+    placement = choose_placement(
+        options.pop("ray"), options.pop("grain"), options.pop("workers"), "off"
+    )
     problem = (
         "reachability" if options.get("spec") or options.get("tolerance") else base.origin.problem
     )
@@ -62,7 +64,8 @@ def compute(
     print_result(flowpipe, json)
     if problem == "invariant":
         say(
-            f"note: The invariant was checked for steps 0 to {request.steps} only. This is not an unbounded proof."
+            f"note: The invariant was checked for steps 0 to {request.steps} only. "
+            "This is not an unbounded proof."
         )
     if plot is not None:
         from kaa_ray.report.pages import write_figure
@@ -93,7 +96,8 @@ def print_result(flowpipe: "Flowpipe", as_json: bool) -> None:
 def _print_parts(paving: "Paving") -> None:
     largest = sorted(paving.parts, key=lambda part: -part.share)[:_LISTED_PARTS]
     print(
-        f"\nThe {len(largest)} largest of {len(paving.parts):,} parts, rounded (--json has all, exactly):"
+        f"\nThe {len(largest)} largest of {len(paving.parts):,} parts, "
+        "rounded (--json has all, exactly):"
     )
     rows = [
         [p.verdict, f"{p.share:.2%}", *(f"[{a:.6g}, {b:.6g}]" for a, b in p.box.values())]

@@ -81,7 +81,7 @@ class _LogLines:
         moment = time.monotonic()
         if not self._started:
             self._started = self._said = moment
-        if moment - self._said >= _LOG_LINE_SECONDS:
+        if moment - self._said >= _LOG_LINE_SECONDS and now.done != now.total:
             self._said, eta = moment, ""
             if now.total and now.done:
                 eta = f", ETA {(moment - self._started) * (now.total - now.done) / now.done:,.0f} s"

@@ -52,7 +52,7 @@ def main() -> None:
     # The matrices are tiny, so BLAS threads would only cost start-up time and fight Ray's workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing numba makes many objects and no garbage, and collecting is a tenth of a short run.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)

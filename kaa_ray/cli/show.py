@@ -74,7 +74,8 @@ def command(directory: o.Directory, run: o.Runs = None, json: o.Json = False) ->
         print_table([["run", *axes, *(column.replace("_", " ") for column in columns)], *lines])
         if len(rows) > len(records):
             say(
-                f"note: These are the first {len(records)} of {len(rows):,} runs. Use --run, --json or 'kaa-ray report'."
+                f"note: These are the first {len(records)} of {len(rows):,} runs. "
+                "Use --run, --json or 'kaa-ray report'."
             )
     if results.damaged:
         raise typer.Exit(StorageError.exit_status)

@@ -1,12 +1,12 @@
 """What a sweep's driver does: a batch of runs, stored as one part. It needs no Ray itself."""
 
-import time
 import traceback
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from kaa_ray.distributed.sweep_file import Sweep
 from kaa_ray.errors import StorageError
+from kaa_ray.numerics.jit import clock
 from kaa_ray.reach.job import Job
 from kaa_ray.reach.piece import Executor
 from kaa_ray.reach.request import Request
@@ -58,12 +58,12 @@ class BatchRunner:
         self._resumed = 0
 
     def work(self, batch: Batch, executor: Executor) -> Report:
-        started, size = time.monotonic(), 0
+        started, size = clock(), 0
         finished: dict[int, Finished] = {}
         spools: list[Spool] = []
         self._resumed = 0
         for index in batch.runs:
-            if finished and (time.monotonic() - started > batch.seconds or size > _PART_BYTES):
+            if finished and (clock() - started > batch.seconds or size > _PART_BYTES):
                 break
             request = self.sweep.request(index)
             try:
@@ -94,7 +94,7 @@ class BatchRunner:
             list(finished),
             failed,
             self._resumed,
-            time.monotonic() - started,
+            clock() - started,
             paused,
             list(chain),
             files,

@@ -12,6 +12,7 @@ import ray
 from kaa_ray.distributed.executor import RayExecutor, pack, warm_up
 from kaa_ray.distributed.session import Session
 from kaa_ray.errors import ClusterError, shorten
+from kaa_ray.reach.compilation import load_kernels
 from kaa_ray.reach.job import Job, Progress
 from kaa_ray.reach.rows import Rows
 from kaa_ray.reach.summary import Summary
@@ -34,6 +35,7 @@ class Reply(NamedTuple):
 
 class Driver:
     def __init__(self, checkpoint: bytes, grain: str) -> None:
+        load_kernels()
         self._job: Job = pickle.loads(checkpoint)
         self._executor = RayExecutor(grain, 0)
         self._next_checkpoint = 0.0

@@ -15,9 +15,9 @@ import ray
 from ray import cloudpickle
 
 from kaa_ray.numerics.jit import Floats, clock
+from kaa_ray.reach.compilation import load_kernels
 from kaa_ray.reach.image import NOTHING, Function, Solver, Work, solve
 from kaa_ray.reach.piece import Item, Result
-from kaa_ray.verify.jobs import load_kernels
 
 # A task costs a millisecond or two, so a share of a step must be worth more than that.
 _LEAST_SHARE_SECONDS = 0.004
@@ -147,7 +147,8 @@ class RayExecutor:
     def _gather(
         self, here: Callable[[int], Result], references: list[Any]
     ) -> tuple[list[Result], float]:
-        """Do share 0, and any other whose task is lost or very late. Also returns share 0's time."""
+        """Do share 0, and any other whose task is lost or very late. Also returns share 0's
+        time."""
         started = clock()
         results = [here(0)]
         own = clock() - started

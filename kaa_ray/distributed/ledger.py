@@ -81,7 +81,7 @@ class Ledger:
         if self._again:
             return self.batch_of(self._again.popleft())
         share = -(-len(self._fresh) // (2 * drivers - 1))
-        worthwhile = int(0.3 / (self.seconds_each or 1.0))
+        worthwhile = int(0.7 / (self.seconds_each or 1.0))
         count = min(max(share, worthwhile), _MOST_RUNS_IN_BATCH, len(self._fresh))
         return self.batch_of([self._fresh.popleft() for _ in range(count)])
 

@@ -21,6 +21,7 @@ import ray
 from kaa_ray.distributed.placement import Placement
 from kaa_ray.errors import ClusterError, shorten
 from kaa_ray.numerics.jit import cache_folder
+from kaa_ray.reach.compilation import compile_kernels
 
 _REACH_SECONDS = 8
 _QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
@@ -30,7 +31,8 @@ def _local_environment() -> dict[str, str]:
     return {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Despite its name: listen on loopback only.
         "RAY_USAGE_STATS_ENABLED": "0",
-        # Other users of this machine can reach loopback too. The token stays out of the home folder.
+        # Other users of this machine can reach loopback too. The token stays out of the home
+        # folder.
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         "RAY_enable_metrics_collection": "0",
@@ -84,6 +86,7 @@ def _end_processes(folder: str) -> None:
 def _private_ray(workers: int | None) -> Iterator[None]:
     from ray._private import node, ray_constants
 
+    compile_kernels()  # Here, where the user can be told of the wait.
     # Ray keeps sockets in this folder, and their paths must be short.
     folder = tempfile.mkdtemp(
         prefix="kaa-", dir="/tmp" if len(tempfile.gettempdir()) > 20 else None

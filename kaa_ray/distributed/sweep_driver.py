@@ -10,8 +10,8 @@ import ray
 from kaa_ray.distributed.batch import Batch, BatchRunner, Report
 from kaa_ray.distributed.executor import RayExecutor
 from kaa_ray.errors import KaaRayError
+from kaa_ray.reach.compilation import load_kernels
 from kaa_ray.store.folder import Folder
-from kaa_ray.verify.jobs import load_kernels
 
 _BLOCK = 8_000_000
 
@@ -29,7 +29,8 @@ class SweepDriver:
         except KaaRayError:
             self._direct = False
         if not self._direct:
-            # Inside Ray's own folder, so that it goes with the session even if this process is killed.
+            # Inside Ray's own folder, so that it goes with the session even if this process is
+            # killed.
             node: Any = ray._private.worker._global_node
             folder = Folder(tempfile.mkdtemp(prefix="outbox-", dir=node.get_session_dir_path()))
             folder.prepare()

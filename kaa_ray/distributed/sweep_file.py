@@ -181,7 +181,8 @@ class _Reader:
         ]
         if not all("model" in case for case in cases):
             raise InputError(
-                f'{self.source}: a run has no model. Add model = "vanderpol" to [grid] or to each case.'
+                f"{self.source}: a run has no model. "
+                'Add model = "vanderpol" to [grid] or to each case.'
             )
         if any("seed" in case for case in cases) and not any(
             "random" in c or "random_diagonal" in c for c in cases

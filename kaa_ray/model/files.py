@@ -109,7 +109,10 @@ def _explain(problem: str, text: str, source: str) -> str:
         hints = (hint for pattern, hint in _HINTS if re.search(pattern, line))
         hint = next(hints, "Check the quotes and brackets there.")
     column = f", column {place[2]}" if place and place[2] else ""
-    return f"{source}, line {number}{column}: not valid TOML ({problem}). {hint}\n    {shorten(line, 90)}"
+    return (
+        f"{source}, line {number}{column}: not valid TOML ({problem}). "
+        f"{hint}\n    {shorten(line, 90)}"
+    )
 
 
 def read_assignment(text: object) -> tuple[str, str | list[str]]:

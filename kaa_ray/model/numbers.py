@@ -56,7 +56,7 @@ def describe(value: object) -> str:
         return f'the text "{shorten(value)}"'
     if isinstance(value, int) and value.bit_length() > 200:
         return "a huge number"
-    kinds = {dict: "a table", list: "a list", tuple: "a list"}
+    kinds: dict[type, str] = {dict: "a table", list: "a list", tuple: "a list"}
     return kinds.get(type(value)) or shorten(str(value))
 
 

@@ -80,7 +80,7 @@ class _Builder:
         terms = [(index, weight, weight) for index, weight in sorted(form.items()) if weight]
         return terms[0][0] if len(terms) == 1 and terms[0][1] == 1 else self.sum(terms)
 
-    def operation(self, code: int, a: int, b: int = _ONE, source: Expr | None = None) -> int:
+    def operation(self, code: int, a: int, b: int = _ONE, *, source: Expr | None = None) -> int:
         if (code, a, b) not in self._known:
             uses = self.uses[a] | self.uses[b]
             if code in (PRODUCT, SQUARE):

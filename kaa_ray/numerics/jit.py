@@ -11,14 +11,15 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
@@ -34,7 +35,6 @@ _IMPORT = re.compile(rb"^from kaa_ray\.([\w.]+) import", re.MULTILINE)
 
 class _Loading:
     seconds = 0.0
-    announced = False
 
 
 def clock() -> float:
@@ -63,14 +63,45 @@ def _digest(module: str) -> str:
     path = _PACKAGE.joinpath(*module.split(".")).with_suffix(".py")
     source = path.read_bytes() if path.is_file() else b""
     imported = "".join(_digest(name.decode()) for name in _IMPORT.findall(source))
-    return hashlib.sha256(source + f"{imported}{numba.__version__}".encode()).hexdigest()[:16]
+    setting = f"{_PACKAGE}{sys.version}{numba.__version__}"
+    return hashlib.sha256(source + f"{imported}{setting}".encode()).hexdigest()[:16]
 
 
-@cache
-def _compiler_lock() -> Any:
+def _folder_of(module: str) -> Path:
+    return cache_folder() / _digest(module.removeprefix("kaa_ray."))
+
+
+def _locked(path: Path) -> AbstractContextManager[object]:
+    """Processes that start together wait here for the first, and then load its work."""
     from filelock import FileLock
 
-    return FileLock(cache_folder() / "compiling.lock")
+    return FileLock(f"{path}.lock")
+
+
+def child_environment() -> dict[str, str]:
+    return {**os.environ, "KAA_RAY_CACHE": str(cache_folder())}
+
+
+@contextmanager
+def clock_stopped() -> Iterator[None]:
+    before, started = _Loading.seconds, time.perf_counter()
+    try:
+        yield
+    finally:
+        _Loading.seconds = before + time.perf_counter() - started
+
+
+@contextmanager
+def first_compilation(module: str) -> Iterator[bool]:
+    """Yields True to one process of this machine, once, for the kernels that a module imports."""
+    marker = _folder_of(module).with_suffix(".compiled")
+    if marker.exists():
+        yield False
+        return
+    _log.info("Compiling the kernels for this machine. This happens once, and takes about 20 s.")
+    with clock_stopped(), _locked(marker):
+        yield not marker.exists()
+        marker.touch()
 
 
 class _Routine(CPUDispatcher):  # type: ignore[misc]
@@ -80,27 +111,21 @@ class _Routine(CPUDispatcher):  # type: ignore[misc]
 
 
 class _Kernel(_Routine):
+    def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
+        with clock_stopped():
+            return super()._compile_for_args(*args, **kws)
+
     def compile(self, sig: Any) -> Any:
-        before, started = _Loading.seconds, time.perf_counter()
-        try:
-            function = self.py_func
-            folder = cache_folder() / _digest(function.__module__.removeprefix("kaa_ray."))
+        folder, name = _folder_of(self.py_func.__module__), self.py_func.__name__
+        with global_compiler_lock:
             users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
             try:
                 self.enable_caching()
             finally:
                 numba.config.CACHE_DIR = users_folder
-            python = f"py{sys.version_info.major}{sys.version_info.minor}"
-            if any(Path(self.stats.cache_path).glob(f"*.{function.__name__}-*.{python}*.nbc")):
+            cached = any(Path(self.stats.cache_path).glob(f"*.{name}-*.nbc"))
+            with nullcontext() if cached else _locked(folder / name):
                 return super().compile(sig)
-            if not _Loading.announced:
-                _Loading.announced = True
-                _log.info("Compiling kernels for this machine. This happens once.")
-            # Processes that start together wait here for the first, then load its work.
-            with _compiler_lock():
-                return super().compile(sig)
-        finally:
-            _Loading.seconds = before + time.perf_counter() - started
 
 
 def _compiled(kind: type[_Routine], function: Function, **options: bool) -> Function:
@@ -117,6 +142,11 @@ def kernel(function: Function) -> Function:
 def routine(function: Function) -> Function:
     """A compiled function for kernels only. It cannot allocate, so it counts no references."""
     return _compiled(_Routine, function, no_cpython_wrapper=True, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """A routine so hot, or so short, that passing its arrays would cost more than its work."""
+    return _compiled(_Routine, function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
 def allocating_routine(function: Function) -> Function:

@@ -18,7 +18,8 @@ def multiply(left: Floats, right: Floats, out: Floats) -> None:
 
 @routine
 def invert_rows(matrix: Floats, rows: Ints, out: Floats, work: Floats) -> bool:
-    """``out`` is the inverse of ``matrix[rows]``, by Gauss-Jordan elimination; False if singular."""
+    """``out`` is the inverse of ``matrix[rows]``, by Gauss-Jordan elimination; False if
+    singular."""
     n = len(rows)
     for i in range(n):
         for j in range(n):

@@ -72,7 +72,8 @@ def monomial_basis(variables: int, degree: int) -> Basis:
         sizes.append(len(rows))
     position = {key: k for k, key in enumerate(keys)}
     up_to = [[j for j, row in enumerate(rows) if row[DEGREE] <= d] for d in range(degree + 1)]
-    monomials, products = [], []
+    monomials = []
+    products: list[tuple[int, int]] = []
     for key, row in zip(keys, rows, strict=True):
         monomials.append((*row, len(products)))
         products += [(j, position[key + keys[j]]) for j in up_to[degree - row[DEGREE]]]

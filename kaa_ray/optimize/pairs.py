@@ -44,7 +44,14 @@ def _place(form: Floats, first: int, columns: Ints, models: Models) -> None:
 
 @routine
 def _objective_range(
-    tape: Tape, basis: Basis, q: int, weights: Floats, plain: bool, models: Models, work: Workspace
+    tape: Tape,
+    basis: Basis,
+    q: int,
+    weights: Floats,
+    plain: bool,
+    scale: float,
+    models: Models,
+    work: Workspace,
 ) -> tuple[float, float, float]:
     """The range of ``weights`` times the outputs and then, if it is longer, the variables."""
     out, count = len(tape.code), len(tape.outputs)
@@ -53,7 +60,7 @@ def _objective_range(
         if weights[i] != 0.0:
             node = tape.outputs[i] if i < count else 1 + i - count
             add_scaled(models.terms, models.bounds, out, weights[i], 0.0, node)
-    return model_range(basis, q, models.terms[out], models.bounds[out, ERROR], plain, work)
+    return model_range(basis, q, models.terms[out], models.bounds[out, ERROR], plain, scale, work)
 
 
 @routine
@@ -108,7 +115,7 @@ def _branch_and_bound(
     )
     for v in range(q):
         boxes[0, v, 0], boxes[0, v, 1] = 0.0, 1.0
-    low, high, loose = _objective_range(tape, basis, q, weights, False, whole, work)
+    low, high, loose = _objective_range(tape, basis, q, weights, False, 0.0, whole, work)
     peaks[0], cuts[0] = (
         (high if side > 0.0 else -low),
         _best_cut(boxes[0], whole.bounds[out, ERROR], loose, work),
@@ -132,7 +139,7 @@ def _branch_and_bound(
             _restrict(whole, basis, variables, boxes[child], part)
             peaks[child], cuts[child] = -INF, 0
             if expand(tape, basis, basis.sizes[q], ranges, part):
-                low, high, loose = _objective_range(tape, basis, q, weights, False, part, work)
+                low, high, loose = _objective_range(tape, basis, q, weights, False, 0.0, part, work)
                 peak, floor = (high, low) if side > 0.0 else (-low, -high)
                 peaks[child] = min(inherited, peak)
                 cuts[child] = _best_cut(boxes[child], part.bounds[out, ERROR], loose, work)
@@ -144,6 +151,44 @@ def _branch_and_bound(
         if peaks[top] == -INF:
             break
     return float(peaks[top])
+
+
+@routine
+def _bound_directions(
+    tape: Tape,
+    basis: Basis,
+    q: int,
+    effort: Effort,
+    models: Models,
+    work: Workspace,
+    weights: Floats,
+    wanted: Flags,
+    out: Floats,
+) -> None:
+    """``out[d, objective]`` is (lower, upper, noise) without subdivision. The noise is negative
+    unless the bound deserves subdividing."""
+    nodes, outputs = len(tape.code), len(tape.outputs)
+    for d in range(len(weights)):
+        scale = 0.0
+        for objective in range(out.shape[1]):
+            low, high, noise = -INF, INF, -1.0
+            if len(wanted) == 0 or wanted[d]:
+                row = weights[d, : weights.shape[1] if objective else outputs]
+                low, high, loose = _objective_range(
+                    tape, basis, q, row, effort.plain, scale, models, work
+                )
+                scale = scale if objective else min(high - low, 1e300)
+                floor = 1e-12 * min(models.bounds[nodes, NORM], 1e300) + 1e-100
+                excess = 2.0 * models.bounds[nodes, ERROR] if effort.sparing else loose
+                if (
+                    effort.max_boxes > 0
+                    and q > 0
+                    and not excess <= effort.precision * scale + floor
+                ):
+                    noise = floor + (
+                        effort.precision * scale if objective and scale < 1e300 else 0.0
+                    )
+            out[d, objective, 0], out[d, objective, 1], out[d, objective, 2] = low, high, noise
 
 
 @kernel
@@ -160,7 +205,7 @@ def bound_pairs(
     """``result[p, d, objective]`` is (lower, upper) for direction d over parallelotope p.
 
     Objective 0 is ``d·f(x)``. If the rows of ``weights`` go on with ``-w``, objective 1 is
-    ``d·f(x) - w·x``. Pairs that are not ``wanted`` stay unbounded; an empty ``wanted`` means
+    ``d·f(x) - w·x``. Pairs that are not ``wanted`` stay unbounded; rows of length 0 there mean
     all. No pair's result depends on which others are in the batch.
     """
     nodes, outputs, variables, n = (
@@ -169,46 +214,47 @@ def bound_pairs(
         len(tape.curved),
         forms.shape[1],
     )
-    result = np.empty((len(forms), len(weights), 1 if weights.shape[1] == outputs else 2, 2))
-    columns = np.empty(variables, np.int64)
+    m, objectives = len(weights), 1 if weights.shape[1] == outputs else 2
+    result, found = np.empty((len(forms), m, objectives, 2)), np.empty((m, objectives, 3))
+    columns, allocated = np.empty(variables, np.int64), 0
+    models, work = (
+        new_models(nodes, variables + 1, len(basis.bernstein) - 1),
+        new_workspace(basis, 0, 1),
+    )
     for p in range(len(forms)):
-        for d in range(len(weights)):
-            for objective in range(result.shape[2]):
-                result[p, d, objective, 0], result[p, d, objective, 1] = -INF, INF
         for cover in range(len(input_forms)):
             q = _rank_generators(tape.curved, forms[p], 0, 0, columns)
             q = _rank_generators(tape.curved, input_forms[cover], n, q, columns)
-            width = size = basis.sizes[q]
+            width = basis.sizes[q]
             for g in range(variables):
                 if columns[g] >= 0:
                     columns[g] = basis.sizes[columns[g]]
                 else:
                     columns[g] = width
                     width += 1
-            models = new_models(nodes, width, len(basis.bernstein) - 1)
-            work = new_workspace(basis, q, effort.tensor_limit)
+            if q != allocated:
+                models = new_models(nodes, width, len(basis.bernstein) - 1)
+                work, allocated = new_workspace(basis, q, effort.tensor_limit), q
             _place(forms[p], 0, columns, models)
             _place(input_forms[cover], n, columns, models)
-            meets_bundle = expand(tape, basis, size, ranges, models)
-            for d in range(len(weights)):
-                for objective in range(result.shape[2] if len(wanted) == 0 or wanted[p, d] else 0):
-                    row = weights[d, : outputs + objective * n]
-                    low, high, loose = INF, -INF, 0.0
-                    if meets_bundle:
-                        low, high, loose = _objective_range(
-                            tape, basis, q, row, effort.plain, models, work
-                        )
-                    noise = 1e-12 * min(models.bounds[nodes, NORM], 1e300) + 1e-100
-                    if objective == 0:
-                        enough = effort.precision * min(high - low, 1e300) + noise
-                    excess = 2.0 * models.bounds[nodes, ERROR] if effort.sparing else loose
-                    if effort.max_boxes > 0 and q > 0 and meets_bundle and not excess <= enough:
+            meets_bundle = expand(tape, basis, basis.sizes[q], ranges, models)
+            own = wanted[min(p, len(wanted) - 1)]
+            if meets_bundle:
+                _bound_directions(tape, basis, q, effort, models, work, weights, own, found)
+            for d in range(m):
+                for k in range(objectives):
+                    low, high, noise = found[d, k, 0], found[d, k, 1], found[d, k, 2]
+                    if not meets_bundle:
+                        low, high = INF, -INF
+                    elif noise >= 0.0:
+                        row = weights[d, : weights.shape[1] if k else outputs]
                         low = -_branch_and_bound(
                             tape, basis, q, ranges, row, -1.0, noise, effort, models, work
                         )
                         high = _branch_and_bound(
                             tape, basis, q, ranges, row, 1.0, noise, effort, models, work
                         )
-                    result[p, d, objective, 0] = max(result[p, d, objective, 0], low)
-                    result[p, d, objective, 1] = min(result[p, d, objective, 1], high)
+                    if cover:
+                        low, high = max(low, result[p, d, k, 0]), min(high, result[p, d, k, 1])
+                    result[p, d, k, 0], result[p, d, k, 1] = low, high
     return result

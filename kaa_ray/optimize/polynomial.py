@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Floats, Ints, allocating_routine, routine
+from kaa_ray.numerics.jit import Floats, Ints, allocating_routine, inlined, routine
 from kaa_ray.numerics.rounding import GROW, INF, roundoff
 from kaa_ray.optimize.basis import DEGREE, EVEN, PARENT, POWER, VARIABLE, Basis
 
@@ -30,7 +30,7 @@ def new_workspace(basis: Basis, q: int, tensor_limit: int) -> Workspace:
     return Workspace(np.empty((9, columns)), np.empty((3, columns), np.int64), np.empty(entries))
 
 
-@routine
+@inlined
 def _curvatures(basis: Basis, q: int, c: Floats, reals: Floats) -> None:
     """For each variable, bound what the nonlinear terms add to its partial derivative."""
     monomials = basis.monomials
@@ -49,7 +49,7 @@ def _parabola_peak(linear: float, square: float) -> float:
     return abs(linear) + square
 
 
-@routine
+@inlined
 def termwise_range(basis: Basis, q: int, c: Floats, work: Workspace) -> tuple[float, float, float]:
     """Bounds at a cost linear in the number of terms, and how much of them may be excess.
 
@@ -98,7 +98,7 @@ def termwise_range(basis: Basis, q: int, c: Floats, work: Workspace) -> tuple[fl
     return low, high, 2.0 * loose
 
 
-@routine
+@inlined
 def bernstein_range(basis: Basis, q: int, c: Floats, work: Workspace) -> tuple[float, float]:
     """The least and greatest Bernstein coefficient; infinite if the tensor would not fit.
 
@@ -149,13 +149,14 @@ def bernstein_range(basis: Basis, q: int, c: Floats, work: Workspace) -> tuple[f
     return low - separate, high + separate
 
 
-@routine
+@inlined
 def model_range(
-    basis: Basis, q: int, c: Floats, error: float, plain: bool, work: Workspace
+    basis: Basis, q: int, c: Floats, error: float, plain: bool, scale: float, work: Workspace
 ) -> tuple[float, float, float]:
     """Rigorous bounds on a Taylor model, and an estimate of how far each is from a true value.
 
-    ``plain`` takes the Bernstein bounds alone where their tensor fits.
+    ``plain`` takes the Bernstein bounds alone where their tensor fits. Otherwise they are tried
+    only if the termwise excess matters beside the model's own range and ``scale``.
     """
     size, spread, linear = basis.sizes[q], 0.0, 0.0
     for k in range(1, size):
@@ -170,7 +171,7 @@ def model_range(
         low, high = bernstein_range(basis, q, c, work)
     if high == INF:
         low, high, loose = termwise_range(basis, q, c, work)
-        if not plain and loose > 1e-4 * (high - low + linear + error):
+        if not plain and loose > 1e-3 * (high - low + linear + error + scale):
             below, above = bernstein_range(basis, q, c, work)
             low, high = max(low, below), min(high, above)
     # Every sum above has entries of size at most 1 times the coefficients.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.model.tape import ABS, MAX, PRODUCT, SQUARE, SUM, Tape
-from kaa_ray.numerics.jit import Floats, allocating_routine, routine
+from kaa_ray.numerics.jit import Floats, allocating_routine, inlined, routine
 from kaa_ray.numerics.rounding import (
     GROW,
     INF,
@@ -42,7 +42,7 @@ def new_models(nodes: int, columns: int, degree: int) -> Models:
     )
 
 
-@routine
+@inlined
 def set_constant(terms: Floats, bounds: Floats, out: int, value: float, error: float) -> None:
     for j in range(terms.shape[1]):
         terms[out, j] = 0.0
@@ -50,7 +50,7 @@ def set_constant(terms: Floats, bounds: Floats, out: int, value: float, error: f
     bounds[out, ERROR], bounds[out, NORM] = error, abs(value)
 
 
-@routine
+@inlined
 def add_scaled(
     terms: Floats, bounds: Floats, out: int, weight: float, radius: float, a: int
 ) -> None:
@@ -65,7 +65,7 @@ def add_scaled(
     )
 
 
-@routine
+@inlined
 def measure(terms: Floats, bounds: Floats, node: int) -> float:
     """Record the node's norm, and return how far its polynomial can be from its constant term."""
     spread = 0.0
@@ -106,10 +106,12 @@ def _multiply(models: Models, basis: Basis, size: int, out: int, a: int, b: int)
             a_spread += abs(factor)
             dropped += abs(factor) * above[degree - monomials[i, DEGREE], 0]
             for t in range(monomials[i, FIRST_PRODUCT] + 1, monomials[i + 1, FIRST_PRODUCT]):
-                j = np.uint64(products[t, 0])  # Unsigned, to spare the check for negative indices.
-                if j >= np.uint64(size):
+                if products[t, 0] >= size:
                     break
-                terms[out, np.uint64(products[t, 1])] += factor * terms[b, j]
+                # Unsigned, to spare the check for negative indices.
+                terms[out, np.uint64(products[t, 1])] += (
+                    factor * terms[b, np.uint64(products[t, 0])]
+                )
     a_norm, b_norm = abs(a_constant) + a_spread, abs(b_constant) + b_spread
     a_error, b_error = bounds[a, ERROR], bounds[b, ERROR]
     rounding = roundoff(1, a_norm * b_norm) + roundoff(

@@ -70,6 +70,15 @@ def start_flow(form: Floats, bending: Flags, nodes: int) -> Flow:
     return Flow(terms, q, degree)
 
 
+def is_spent(carried: Floats, lower: Floats, upper: Floats, n: int) -> bool:
+    """Whether the flow is so much wider than the bundle that it should start afresh from it."""
+    sides = zip(carried[:n].tolist(), lower.tolist(), upper.tolist(), strict=False)
+    return not all(
+        above - below <= 1.5 * (high - low) + 1e-11 * abs(high) + 1e-100
+        for (below, above, _), low, high in sides
+    )
+
+
 @routine
 def _fold(generators: Floats, scales: Floats, costs: Floats, keep: int, errors: Floats) -> None:
     """Add the generators that a box hurts least to ``errors``, and move the others to the front."""
@@ -159,7 +168,7 @@ def flow_bounds(basis: Basis, terms: Floats, directions: Floats) -> Floats:
         for j in range(n):
             if directions[d, j] != 0.0:
                 add_scaled(rows, bounds, n, directions[d, j], 0.0, j)
-        low, high, loose = model_range(basis, q, rows[n], bounds[n, ERROR], False, work)
+        low, high, loose = model_range(basis, q, rows[n], bounds[n, ERROR], False, 0.0, work)
         for k in range(basis.sizes[q], terms.shape[1]):
             loose += 2.0 * abs(rows[n, k])
         result[d, 0], result[d, 1], result[d, 2] = low, high, loose

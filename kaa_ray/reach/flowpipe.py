@@ -191,4 +191,7 @@ def facts_as_html(facts: Iterable[tuple[str, str]], *notes: str | None) -> str:
         for k, v in facts
     )
     paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes if note)
-    return f'<div class="tex2jax_ignore mathjax_ignore"><table>{"".join(cells)}</table>{paragraphs}</div>'
+    return (
+        '<div class="tex2jax_ignore '
+        f'mathjax_ignore"><table>{"".join(cells)}</table>{paragraphs}</div>'
+    )

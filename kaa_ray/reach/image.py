@@ -21,7 +21,7 @@ from kaa_ray.sets.parallelotope import is_invertible
 from kaa_ray.sets.polytope import Polytope
 
 NOTHING: Floats = np.empty((0, 2))
-EVERY_PAIR: Flags = np.empty((0, 0), dtype=np.bool_)
+EVERY_PAIR: Flags = np.empty((1, 0), dtype=np.bool_)
 _MOST_INPUT_COVERS = 12
 
 

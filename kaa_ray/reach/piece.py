@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from kaa_ray.numerics.jit import clock
 from kaa_ray.reach.cells import Cell, grid_of
+from kaa_ray.reach.fixed_steps import fixed_steps, is_fixed
 from kaa_ray.reach.image import Solver, solve
 from kaa_ray.reach.problem import Problem
 from kaa_ray.reach.rows import Rows, measure
@@ -13,6 +14,7 @@ from kaa_ray.reach.union import HULL_STEPS
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_CHEAP_STEP_SECONDS = 2e-4
 _BLOCK_VALUES = 200_000
 
 
@@ -80,15 +82,22 @@ def advance(piece: Piece, solver: Solver, seconds: float = float("inf")) -> Stre
         bundles.append(start)
     first_step = state.step + 1 - len(bundles)
     block = max(10, min(1000, _BLOCK_VALUES // problem.dimension**2))
-    for _ in range(min(block, problem.model.steps - state.step)):
+    last_step = min(state.step + block, problem.model.steps)
+    while state.step < last_step:
+        before = clock()
         following = transform(problem, state, solver)
         if isinstance(following, Stop):
             stop = following
             break
-        state = following
+        state, now = following, clock()
         bundles.append(state.bundle)
-        if clock() - started > seconds:
+        if now - started > seconds:
             break
+        # A step that was this quick made no Ray task, and the next ones would not either.
+        if now - before < _CHEAP_STEP_SECONDS and is_fixed(problem):
+            bundles += fixed_steps(problem, state.bundle, min(200, last_step - state.step))
+            step = first_step + len(bundles) - 1
+            state = state._replace(step=step, bundle=bundles[-1], intact=step)
     computed = clock()
     rows = measure(
         bundles, first_step, problem.tight, piece.in_union and problem.model.steps <= HULL_STEPS

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+import numpy as np
+
 from kaa_ray import limits
 from kaa_ray.model.model import Model
 from kaa_ray.model.tape import lower
+from kaa_ray.numerics.jit import Ints
 from kaa_ray.optimize.settings import choose_effort
 from kaa_ray.reach.assumptions import Assumptions
 from kaa_ray.reach.flow import bending_variables
@@ -54,6 +57,7 @@ class Problem:
             layout.add_row(direction)
         layout.complete()
         self.fixed_directions, self.fixed_templates = layout.arrays()
+        self._templates: dict[int, Ints] = {}
         largest = max(1.0, *(float(max(-low, high)) for low, high in model._initial.box))
         # Beyond this a run has diverged. In most models a box's volume is then still a double.
         self.limit = min(limits.MAGNITUDE, max(0.5 * 10.0 ** (300 / n), 1e20 * largest))
@@ -61,6 +65,14 @@ class Problem:
             layout.add_row(constraint.coefficients)
         layout.complete()
         self.start = layout.around(model._start)
+
+    def templates_with(self, added: int) -> Ints:
+        """The fixed templates, then ``added`` ones whose rows follow the fixed directions."""
+        if added not in self._templates:
+            n, fixed = self.dimension, len(self.fixed_directions)
+            rows = np.arange(fixed, fixed + added * n).reshape(added, n)
+            self._templates[added] = np.concatenate([self.fixed_templates, rows])
+        return self._templates[added]
 
     def with_inputs(self, inputs: Polytope) -> "Problem":
         """A copy, for use in this process, whose inputs range over part of the model's."""

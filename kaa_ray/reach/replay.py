@@ -57,8 +57,8 @@ def enclosing_box(point: Sequence[Fraction]) -> list[tuple[float, float]]:
 
 
 class Replay:
-    """Trajectories from ``starts[trajectory, variable]``, under ``inputs[trajectory, step, input]``,
-    which repeat if they are short. Each entry is a thin interval (lower, upper)."""
+    """Trajectories from ``starts[trajectory, variable]``, under ``inputs[trajectory, step,
+    input]``, which repeat if they are short. Each entry is a thin interval (lower, upper)."""
 
     def __init__(self, tape: Tape, starts: Floats, inputs: Floats) -> None:
         count, n, _ = starts.shape

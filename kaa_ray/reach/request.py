@@ -182,7 +182,8 @@ def make_request(
     read = _Options(options)
     if templates is not None and not isinstance(templates, Strategy):
         raise InputError(
-            f"templates: expected a strategy such as kr.Dynamic(pca=3, linear=2), not {describe(templates)}."
+            "templates: expected a strategy such as kr.Dynamic(pca=3, linear=2), "
+            f"not {describe(templates)}."
         )
     algorithm = Algorithm(
         read.strategy() if templates is None else templates,

@@ -151,7 +151,7 @@ def surely_alive(model: Model, boxes: Floats, from_start: bool) -> Flags:
     alive = np.isfinite(boxes).all(axis=(2, 3))
     if model._assumptions.constraints:
         margins = output_intervals(_assumption_tape(model), boxes.reshape(-1, *boxes.shape[2:]))
-        kept = (margins[:, :, 0] >= 0).all(axis=1).reshape(alive.shape)
+        kept = np.reshape((margins[:, :, 0] >= 0).all(axis=1), boxes.shape[:2])
         kept[:, 0] |= from_start  # A witness starts exactly inside.
         alive &= kept
     return np.logical_and.accumulate(alive, axis=1)

@@ -7,16 +7,13 @@ import numpy as np
 from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.reach.domain import OutOfDomain, proved_ranges
-from kaa_ray.reach.flow import Flow, advance_flow, flow_bounds, start_flow
+from kaa_ray.reach.flow import Flow, advance_flow, flow_bounds, is_spent, start_flow
 from kaa_ray.reach.image import EVERY_PAIR, NOTHING, Solver, plan_work
 from kaa_ray.reach.problem import Problem
 from kaa_ray.reach.reduce import BOUNDED, EMPTY, reduce_pairs
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.generators import generator_forms
 from kaa_ray.templates.strategy import Context
-
-# The flow starts afresh from the bundle when it is this many times wider along some axis.
-_FLOW_SPENT = 1.5
 
 
 class State(NamedTuple):
@@ -53,7 +50,7 @@ def first_state(problem: Problem, bundle: Bundle) -> State:
 
 def _with_templates(problem: Problem, chosen: Any) -> tuple[Floats, Ints]:
     """The fixed rows and templates, followed by a strategy's."""
-    n, fixed = problem.dimension, len(problem.fixed_directions)
+    n = problem.dimension
     try:
         matrices = np.asarray(chosen, dtype=float)
     except (TypeError, ValueError):
@@ -64,8 +61,7 @@ def _with_templates(problem: Problem, chosen: Any) -> tuple[Floats, Ints]:
             f"{n}-by-{n} matrices with finite entries."
         )
     directions = np.concatenate([problem.fixed_directions, matrices.reshape(-1, n)])
-    added = np.arange(fixed, len(directions)).reshape(-1, n)
-    return np.ascontiguousarray(directions), np.concatenate([problem.fixed_templates, added])
+    return np.ascontiguousarray(directions), problem.templates_with(matrices.size // n**2)
 
 
 def _own_pairs(before: Ints, after: Ints, directions: int) -> Flags:
@@ -121,11 +117,6 @@ def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
         following = following.tightened()
     if following is None:
         return Stop("empty", step + 1)
-    if flow is not None:
-        n = problem.dimension
-        widths = (
-            (following.upper - following.lower)[:n] + 1e-11 * np.abs(following.upper[:n]) + 1e-100
-        )
-        if not (carried[:n, 1] - carried[:n, 0] <= _FLOW_SPENT * widths).all():
-            flow = None
+    if flow is not None and is_spent(carried, following.lower, following.upper, problem.dimension):
+        flow = None
     return State(step + 1, following, history, flow, intact + (intact == step and not dropped))

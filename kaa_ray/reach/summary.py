@@ -71,14 +71,17 @@ def interval_text(low: float, high: float) -> str:
 
 
 def percent_up(ratio: float) -> str:
-    return rounded(max(100 * ratio, 0.001), 2, up=True) + "%"
+    return rounded(max(100 * ratio, 0.000995), 2, up=True) + "%"
 
 
 def explain_stop(stop: Stop, improvable: bool, splittable: bool) -> str:
     """``improvable``: the run did not use the default method and templates. ``splittable``: it
     did not split."""
     if stop.status == "empty":
-        return f"No state meets the assumptions at step {stop.step}, so nothing is reachable from there on."
+        return (
+            f"No state meets the assumptions at step {stop.step}, "
+            "so nothing is reachable from there on."
+        )
     kept = "The earlier steps are kept."
     remedies = ["the default method and templates"] * improvable
     remedies += ["--split 16", "--tolerance 0.1"] * splittable

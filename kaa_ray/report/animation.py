@@ -81,7 +81,8 @@ def animate(
             for marker in markers:
                 marker.set_data(middle[:1], middle[1:])
             figure.suptitle(
-                f"{style.label(flowpipe.model.name)}, step {step}: the parallelotopes and their intersection"
+                f"{style.label(flowpipe.model.name)}, step {step}: "
+                "the parallelotopes and their intersection"
             )
             canvas.draw()
             image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")

@@ -62,14 +62,19 @@ def draw_phase(
     )
     many = len(polygons) > _RASTER_FROM
     sets = PolyCollection(
-        polygons, edgecolors="face", linewidths=0.9, rasterized=many, zorder=2, **colours
+        polygons,
+        edgecolors="face",
+        linewidths=1.4 if flowpipe.pieces == 1 else 0.7,
+        rasterized=many,
+        zorder=2,
+        **colours,
     )
     ax.add_collection(sets)
     # A set too small to see, or a single point, gets a marker.
     boxes = flowpipe.bounds[::stride][:, [i, j]]
     spans = np.ptp(boxes, axis=(0, 2))
     tiny = np.flatnonzero(
-        (boxes[..., 1] - boxes[..., 0] <= 0.006 * spans + 1e-12 * np.abs(boxes[..., 1])).all(axis=1)
+        (boxes[..., 1] - boxes[..., 0] <= 0.012 * spans + 1e-12 * np.abs(boxes[..., 1])).all(axis=1)
     )
     if len(tiny):
         dots: dict[str, Any] = (
@@ -82,7 +87,7 @@ def draw_phase(
     if paths.shape[2]:
         lines = paths[:, [i, j]].transpose(2, 0, 1)
         ax.add_collection(
-            LineCollection(list(lines), colors="0.15", linewidths=0.3, alpha=0.35, zorder=3),
+            LineCollection(list(lines), colors="0.15", linewidths=0.3, alpha=0.25, zorder=3),
             autolim=False,
         )
     if label is not None:
@@ -123,7 +128,7 @@ def draw_time(
     )
     marker = "o" if len(steps) <= 40 else None
     ax.plot(steps, lower, steps, upper, color=color, linewidth=1, marker=marker, markersize=3)
-    ax.plot(paths[:, j], color="0.15", linewidth=0.3, alpha=0.35, scalex=False, scaley=False)
+    ax.plot(paths[:, j], color="0.15", linewidth=0.3, alpha=0.25, scalex=False, scaley=False)
     _over_steps(ax, style.label(name))
 
 

@@ -7,6 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from html import escape
+from pathlib import Path
 from typing import Any
 
 from kaa_ray.errors import printable
@@ -17,34 +18,10 @@ from kaa_ray.report.trends import trend_figure
 from kaa_ray.store.results import Results
 
 _MOST_ROWS, _MOST_PICTURED = 20_000, 6
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff; margin: 2rem auto; max-width: 78rem; padding: 0 1rem }
-h1 { margin-bottom: 0 } h2 { margin-top: 2rem } p { margin: .4rem 0 } .note { color: #555 }
-img { max-width: 100%; height: auto } figure { margin: 1rem 0 }
-.runs { overflow: auto; max-height: 80vh } table { border-collapse: collapse; width: 100% }
-th, td { padding: .25rem .6rem; border-bottom: 1px solid #e3e3e3; text-align: left; white-space: nowrap }
-td.number { text-align: right; font-variant-numeric: tabular-nums } td:last-child { white-space: normal; min-width: 12rem }
-th { position: sticky; top: 0; background: #f4f4f4 } th button { all: unset; cursor: pointer }
-th button:focus-visible { outline: 2px solid #0072B2 } tr.incomplete { background: #fdf1e7 }
-th[aria-sort=ascending]::after { content: " ▲" } th[aria-sort=descending]::after { content: " ▼" }
-input { font: inherit; padding: .25rem .5rem; margin-bottom: .5rem }
-"""
-_SCRIPT = """
-const body = document.querySelector("tbody"), rows = [...body.rows], heads = [...document.querySelectorAll("th")];
-heads.forEach((head, column) => head.onclick = () => {
-  const sign = head.ariaSort === "ascending" ? -1 : 1;
-  heads.forEach(other => other.ariaSort = null);
-  head.ariaSort = sign > 0 ? "ascending" : "descending";
-  const number = cell => cell.dataset.value === undefined ? Infinity : Number(cell.dataset.value);
-  rows.sort((a, b) => sign * (number(a.cells[column]) - number(b.cells[column])
-    || a.cells[column].textContent.localeCompare(b.cells[column].textContent)));
-  body.replaceChildren(...rows);
-});
-document.querySelector("input").oninput = event => {
-  const wanted = event.target.value.toLowerCase();
-  rows.forEach(row => row.hidden = !row.textContent.toLowerCase().includes(wanted));
-};
-"""
+
+
+def _asset(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
 
 
 def _text(text: str) -> str:
@@ -55,7 +32,10 @@ def _image(figure: Any, caption: str, kind: str = "svg") -> str:
     data = io.BytesIO()
     figure.savefig(data, format=kind, dpi=96)
     source = f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{base64.b64encode(data.getvalue()).decode()}"
-    return f'<figure><figcaption>{_text(caption)}</figcaption><img alt="{_text(caption)}" src="{source}"></figure>'
+    return (
+        f'<figure><figcaption>{_text(caption)}</figcaption><img alt="{_text(caption)}" '
+        f'src="{source}"></figure>'
+    )
 
 
 def _cell(value: object, text: str | None = None) -> str:
@@ -131,13 +111,15 @@ def render_report(results: Results) -> str:
         places[0], [key for key in ("model", "templates", "method", "optimizer") if key not in axes]
     )
     body = [
-        f"<h1>Kaa-Ray results</h1><p>{len(records):,} runs: {', '.join(f'{n:,} {_text(k)}' for k, n in counts.items())}.</p>"
+        f"<h1>Kaa-Ray results</h1><p>{len(records):,} runs: "
+        f"{', '.join(f'{n:,} {_text(k)}' for k, n in counts.items())}.</p>"
     ]
     body += [f"<p>In all of them: {_text(constant)}.</p>"] * bool(constant)
     body += [f"<p><b>Left out:</b> {_text(problem)}.</p>" for problem in results.damaged]
     if any("\n[ode]\n" in record["model_toml"] for record in records):
         body.append(
-            '<p class="note">For an ODE, the guarantee covers the discretised map, not the differential equation.</p>'
+            '<p class="note">For an ODE, the guarantee covers the discretised map, '
+            "not the differential equation.</p>"
         )
     runs = [
         (place | {k: record[k] for k in ("pca", "linear")}, record)
@@ -146,7 +128,8 @@ def render_report(results: Results) -> str:
     trends = {axis: trend_figure(runs, axis) for axis in [*axes, "pca", "linear"]}
     if any(trends.values()):
         body.append(
-            '<h2>Volume</h2><p class="note">Summed over the steps. Runs that differ only in their seed are averaged.</p>'
+            '<h2>Volume</h2><p class="note">Summed over the steps. '
+            "Runs that differ only in their seed are averaged.</p>"
         )
         body += [
             _image(figure, f"Total volume against {axis}")
@@ -160,11 +143,14 @@ def render_report(results: Results) -> str:
             if record["status"] != "failed":
                 caption = f"Run {record['run'][:8]} {labels.describe(place, axes)}"
                 body.append(_image(make_figure([results[row]]), caption, "png"))
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1"><title>Kaa-Ray results</title><style>{_STYLE}</style>'
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, '
+        f'initial-scale=1"><title>Kaa-Ray results</title><style>{_asset("page.css")}</style>'
+    )
     return (
         f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
         + "\n".join(body)
-        + f"\n<script>{_SCRIPT}</script></body></html>\n"
+        + f"\n<script>{_asset('page.js')}</script></body></html>\n"
     )
 
 

@@ -68,7 +68,8 @@ def make_figure(
         return figure
     if kind == "phase" and len(names) < 2:
         raise InputError("a phase portrait needs two variables. Name them, or use --kind time.")
-    left, right = figure.subfigures(1, 2) if kind == "overview" else (figure, figure)
+    halves: Any = figure.subfigures(1, 2) if kind == "overview" else (figure, figure)
+    left, right = halves
     portrait = left.subplots() if kind in ("overview", "phase") else None
     panels = [] if kind == "phase" else _panels(right, 1 if kind == "volume" else len(names))
     places = [labels.coordinates(flowpipe.model.name, flowpipe.settings) for flowpipe in flowpipes]

@@ -29,7 +29,7 @@ def _draw_panel(ax: Any, runs: Sequence[Run], axis: str, measure: str) -> None:
     if axis in ("pca", "linear") and len(values) < len({place["templates"] for place, _ in runs}):
         others.append("linear" if axis == "pca" else "pca")
     series: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
-    stopped = set()
+    stopped: set[Any] = set()
     for place, record in runs:
         if record["status"] in ("completed", "empty") and np.isfinite(record[measure]):
             series[labels.describe(place, others)][positions[place.get(axis)]].append(

@@ -162,7 +162,8 @@ def _paving_axes(paving: Paving, x: str | None, y: str | None) -> list[str]:
     for name in filter(None, (x, y)):
         if name not in paving.coordinates:
             raise InputError(
-                f"'{shorten(name)}' is not a side of the paving. {suggest(name, paving.coordinates)}"
+                f"'{shorten(name)}' is not a side of the paving. "
+                f"{suggest(name, paving.coordinates)}"
             )
     cuts = {name: len({part.box[name] for part in paving.parts}) for name in paving.coordinates}
     most_cut = sorted(sorted(cuts, key=lambda name: -cuts[name])[:2], key=paving.coordinates.index)

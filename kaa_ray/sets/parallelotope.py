@@ -56,4 +56,7 @@ class Parallelotope:
         return float(np.prod(self.upper - self.lower) / abs(np.linalg.det(self.directions)))
 
     def __repr__(self) -> str:
-        return f"Parallelotope({self.directions.tolist()}, {self.lower.tolist()}, {self.upper.tolist()})"
+        return (
+            f"Parallelotope({self.directions.tolist()}, {self.lower.tolist()}, "
+            f"{self.upper.tolist()})"
+        )

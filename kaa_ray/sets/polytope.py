@@ -43,7 +43,7 @@ def axis(index: int, dimension: int) -> Vector:
 def independent_rows(rows: Sequence[Vector]) -> list[int]:
     """The positions of the rows that are not combinations of earlier ones."""
     reduced: list[tuple[int, list[Fraction]]] = []
-    chosen = []
+    chosen: list[int] = []
     for position, row in enumerate(rows):
         if len(chosen) == len(row):
             break

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Floats, Ints, allocating_routine, kernel, routine
+from kaa_ray.numerics.jit import Floats, Ints, allocating_routine, inlined, kernel, routine
 from kaa_ray.numerics.rounding import GROW, INF, next_up, roundoff
 from kaa_ray.sets.frame import Frame
 
@@ -145,7 +145,7 @@ def _certify(
     return bound if magnitude < INF and bound < INF else INF
 
 
-@routine
+@inlined
 def _maximum(
     directions: Floats,
     lower: Floats,

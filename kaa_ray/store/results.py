@@ -94,8 +94,8 @@ class Results:
         if errors and not self._parts:
             raise errors[0]
         self.damaged = [error.description for error in errors]
-        for error in errors:
-            _log.warning(str(error))
+        for message in map(str, errors):
+            _log.warning(message)
         table = pa.concat_tables(found)
         # Until a writer tidies up, a run may have been stored twice.
         best: dict[str, tuple[bool, int]] = {}
@@ -145,7 +145,8 @@ class Results:
         (record,) = self.runs.slice(rows[0], 1).to_pylist()
         if record["status"] == "failed":
             raise InputError(
-                f"run {record['run']} failed, so it has no flowpipe: {shorten(record['error'], 300)}"
+                f"run {record['run']} failed, so it has no flowpipe: "
+                f"{shorten(record['error'], 300)}"
             )
         settings = {key: record[key] for key in tables.SETTINGS}
         read = partial(stored_rows, self._folder, self._parts[rows[0]], record["run"])

@@ -43,7 +43,7 @@ class Spool:
     def __init__(self, folder: Folder | None) -> None:
         self._folder = folder
         place = folder.path(STAGING) if folder and folder.is_local else None
-        self._file = tempfile.SpooledTemporaryFile(
+        self._file = tempfile.SpooledTemporaryFile(  # noqa: SIM115 - see close()
             _IN_MEMORY_BYTES if folder else 0, dir=place, buffering=0
         )
 

@@ -69,11 +69,9 @@ class Index:
                         raise DamagedFile(self.folder, f"bundles/{name}", "is missing")
                     self._take_in(name, name in runs, check_pages, surplus)
                 except DamagedFile as error:
-                    damaged.append((name, error))
-            for name, error in damaged:
-                _log.warning(
-                    f"{error.description}. It is moved to damaged/, and its runs count as not done."
-                )
+                    damaged.append((name, error.description))
+            for name, problem in damaged:
+                _log.warning(f"{problem}. It is moved to damaged/, and its runs count as not done.")
                 for table, present in (("bundles", bundles), ("runs", runs)):
                     if name in present:
                         self.folder.move(f"{table}/{name}", f"damaged/{table}-{name}")

@@ -1,4 +1,5 @@
-"""Kernels that aim directions. Angles are measured in the set's own scale, so units do not matter."""
+"""Kernels that aim directions. Angles are measured in the set's own scale, so units do not
+matter."""
 
 import math
 
@@ -161,7 +162,8 @@ def principal_directions(centred: Floats, scales: Floats) -> Floats:
 
 @kernel
 def corner_directions(template: Floats, shape: Floats) -> Floats:
-    """Sums of neighbouring rows, each scaled by the set's extent: they cut the template's corners."""
+    """Sums of neighbouring rows, each scaled by the set's extent: they cut the template's
+    corners."""
     n = len(template)
     rows = np.empty((n, n))
     for i in range(n):

@@ -70,5 +70,8 @@ class RefiningJob(Job):
             )
         finishing = (max(0, unsettled - len(self._kept)) + 0.15 * unsettled) * self._seconds_each
         if request.time_limit is not None and self.elapsed + finishing >= request.time_limit:
-            return f"the time limit of {request.time_limit:g} s was reached (raise it with --time-limit)"
+            return (
+                f"the time limit of {request.time_limit:g} s was reached (raise it with "
+                "--time-limit)"
+            )
         return ""

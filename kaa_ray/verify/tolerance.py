@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Floats, clock
+from kaa_ray.numerics.jit import Flags, Floats, clock
 from kaa_ray.reach.cells import Cell, grid_of
 from kaa_ray.reach.cuts import cut_scores
 from kaa_ray.reach.image import Solver
@@ -138,9 +138,10 @@ class ToleranceJob(RefiningJob):
             self._current, self._refining = {}, False
 
     def _most_to_blame(
-        self, leaves: list[Leaf], count: int, widths: Floats, loose: Floats
+        self, leaves: list[Leaf], count: int, widths: Floats, loose: Flags
     ) -> list[Leaf]:
-        """Those that stick out furthest past the real trajectories, in the variables still loose."""
+        """Those that stick out furthest past the real trajectories, in the variables still
+        loose."""
         inner, blames = self._inner[:count, loose], []
         for leaf in leaves:
             outer = leaf.outer[:count, loose]

@@ -36,7 +36,10 @@ class Paving:
     parts: list[Part]
 
     def __repr__(self) -> str:
-        return f"<Paving: {self.safe:.1%} safe, {self.unsafe:.1%} unsafe, {self.undecided:.1%} undecided>"
+        return (
+            f"<Paving: {self.safe:.1%} safe, {self.unsafe:.1%} unsafe, "
+            f"{self.undecided:.1%} undecided>"
+        )
 
 
 class Verdict:
@@ -82,7 +85,8 @@ class Verdict:
         return self.flowpipe.to_json()
 
     def plot(self, x: str | None = None, y: str | None = None, ax: Any = None) -> Any:
-        """The paving if there is one; else the flowpipe, the unsafe region and the counterexample."""
+        """The paving if there is one; else the flowpipe, the unsafe region and the
+        counterexample."""
         from kaa_ray.report.verdicts import plot_verdict
 
         return plot_verdict(self, x, y, ax)

@@ -216,9 +216,15 @@ class VerifyJob(RefiningJob):
         found = f"Neither a proof nor a counterexample was found: {ending}."
         if self._obstacle:
             step, cause = self._obstacle.step, self._obstacle.cause or "its bounds diverged"
-            return f"{found} A piece has no bound from step {step} on ({cause}). Try a smaller initial set, or a spec that ends before that step."
+            return (
+                f"{found} A piece has no bound from step {step} on ({cause}). "
+                "Try a smaller initial set, or a spec that ends before that step."
+            )
         if abs(self._sampled) <= 1e-9:
-            return f"{found} A trajectory comes within rounding of the spec's limit. Move the limit a little."
+            return (
+                f"{found} A trajectory comes within rounding of the spec's limit. "
+                "Move the limit a little."
+            )
         hint = "Try narrower inputs" if self.problem.model.inputs else "Try more workers with --ray"
         return (
             f"{found} The margin lies between {self._margin:.4g} (proved) and about "

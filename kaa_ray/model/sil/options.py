@@ -4,7 +4,9 @@ _PROOFS = "invariants are checked over a bounded horizon, with no induction"
 ADAPTIVE = "the default templates adapt anyway, and --static keeps the file's directions fixed"
 
 IGNORED = {
-    "max_parameter_splits": "a paving refines until 5% is undecided; see --undecided and --time-limit",
+    "max_parameter_splits": (
+        "a paving refines until 5% is undecided; see --undecided and --time-limit"
+    ),
     "max_bundle_magnitude": "use --split or --tolerance",
     "variable_mode": "it has no effect in Sapo either",
     "parameter_mode": "it has no effect in Sapo either",

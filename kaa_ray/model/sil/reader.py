@@ -75,7 +75,8 @@ def _warn_of_tokens(text: str, found: Statements) -> None:
 
 
 def _constants(found: Statements, entries: dict[str, Any]) -> dict[str, str]:
-    """Without one that only set the horizon under a name like ``steps``: it would look misplaced."""
+    """Without one that only set the horizon under a name like ``steps``: it would look
+    misplaced."""
     used = set(re.findall(r"\w+", repr([*entries.values(), *found.constants.values()])))
     return {
         name: text for name, text in found.constants.items() if name in used or not misplaced(name)
@@ -98,7 +99,10 @@ def _dynamics(found: Statements) -> dict[str, Any]:
     if "compose_dynamic" in settings:
         entries["substeps"] = found.terms.value(settings["compose_dynamic"])
         if table == "ode" and entries["substeps"] != 1:
-            note = "compose_dynamic repeats the integration step. Sapo composes the vector field instead."
+            note = (
+                "compose_dynamic repeats the integration step. "
+                "Sapo composes the vector field instead."
+            )
             found.warn(found.places["", "compose_dynamic"], note)
     if table == "ode":
         if "integration_step" not in settings:
@@ -127,7 +131,10 @@ def _bounds(found: Statements, ranges: list[Range], names: list[str]) -> dict[st
             kind = "parameter" if names else "initial"
             raise SilError(
                 None,
-                f"the {kind} set is empty: the bounds on '{shorten(key)}' contradict each other. Widen one.",
+                (
+                    f"the {kind} set is empty: the bounds on '{shorten(key)}' contradict each "
+                    "other. Widen one."
+                ),
             )
 
     def text(end: Expr | None, missing: str) -> str:
@@ -148,7 +155,10 @@ def _templates(found: Statements) -> list[list[str]]:
     unused = sorted(set(range(len(vectors))).difference(*rows))
     if "remove_unused_dirs" in found.settings and rows:
         if unused:
-            note = "Directions in no template row are left out of the bundles, but still bound the initial set."
+            note = (
+                "Directions in no template row are left out of the bundles, "
+                "but still bound the initial set."
+            )
             found.warn(found.places["", "remove_unused_dirs"], note)
         unused = []
     while unused:
@@ -195,7 +205,10 @@ def _question(found: Statements) -> dict[str, Any]:
                 found.places["", "spec"], "'spec' is ignored: the invariant is checked instead."
             )
         if steps and steps > _MOST_INVARIANT_STEPS:
-            note = f"The invariant is checked for {_MOST_INVARIANT_STEPS:,} steps, not {steps:,}. Use --steps for more."
+            note = (
+                f"The invariant is checked for {_MOST_INVARIANT_STEPS:,} steps, "
+                f"not {steps:,}. Use --steps for more."
+            )
             found.warn(found.places["", "iterations"], note)
         steps = min(steps or _USUAL_INVARIANT_STEPS, _MOST_INVARIANT_STEPS)
         return {"steps": steps, "spec": f"always ({' and '.join(_comparisons(found.invariants))})"}
@@ -211,7 +224,10 @@ def _question(found: Statements) -> dict[str, Any]:
             raise SilError(None, "synthesis needs a spec. Add one, as in 'spec: G[0,10] x <= 1;'.")
         return {"steps": steps}
     spec = found.specs[0] if len(found.specs) == 1 else found.terms.both(*found.specs)
-    note = "A comparison in the spec refers to the state at its own step. In Sapo it refers to the next one."
+    note = (
+        "A comparison in the spec refers to the state at its own step. "
+        "In Sapo it refers to the next one."
+    )
     found.warn(found.places["", "spec"], note)
     if found.problem != "synthesis":
         return {"steps": steps, "spec": spec.plain}

@@ -208,7 +208,8 @@ class Statements:
             or not set(form) <= {"", *names}
         ):
             raise InputError(
-                f"'{shorten(str(constraint.expr))}' must be linear in the {kind}, and use nothing else."
+                f"'{shorten(str(constraint.expr))}' must be linear in the {kind}, "
+                "and use nothing else."
             )
         return constraint
 
@@ -238,7 +239,10 @@ class Statements:
                 if found is None:
                     raise SilError(
                         token.start_pos,
-                        f"no direction '{shorten(token)}' is declared before this. {suggest(token, known)}",
+                        (
+                            f"no direction '{shorten(token)}' is declared before this. "
+                            f"{suggest(token, known)}"
+                        ),
                     )
                 numbers.append(found)
         self._place("", "templates")

@@ -110,4 +110,7 @@ def _explain(code: str, position: int, expected: Any) -> str:
         return f"'{shorten(first)}' does not begin a statement. {suggest(first, _KEYWORDS)}"
     if "_TIMES" in expected and code[position] not in ";:{}[]":
         return explain_syntax(code[start : position + 50], position - start)
-    return f"unexpected {shorten(word[0] if word else code[position])!r}. Check this statement against docs/sapo.md."
+    return (
+        f"unexpected {shorten(word[0] if word else code[position])!r}. "
+        "Check this statement against docs/sapo.md."
+    )
