@@ -1,9 +1,11 @@
 """The ``kaa-ray`` command. Each subcommand imports the heavy layers only when it runs."""
 
 import gc
+import io
 import os
 import signal
 import sys
+import traceback
 from typing import Annotated
 
 import typer
@@ -48,26 +50,35 @@ def _options(
     """
 
 
+def exit_status(arguments: list[str]) -> int:
+    """Run one command line."""
+    show_log()
+    try:
+        app(arguments, prog_name="kaa-ray")
+    except SystemExit as done:
+        return int(done.code or 0)
+    except KaaRayError as error:
+        say(f"error: {error}")
+        return error.exit_status
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except Exception:
+        # Python's own status for this is 1, which here means "unsafe".
+        traceback.print_exc()
+        say("error: this is a fault in Kaa-Ray. Please report it, with the text above.")
+        return INTERNAL_ERROR
+    return 0
+
+
 def main() -> None:
     # The matrices are tiny, so BLAS threads would only cost start-up time and fight Ray's workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Importing numba makes many objects and no garbage, and collecting is a tenth of a short run.
+    # Start-up makes many objects and no garbage, and collecting them is a tenth of a short run.
     gc.set_threshold(1_000_000)
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    show_log()
-    try:
-        app(prog_name="kaa-ray")
-    except KaaRayError as error:
-        say(f"error: {error}")
-        sys.exit(error.exit_status)
-    except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
-    except Exception:
-        # Python's own status for this is 1, which here means "unsafe".
-        sys.excepthook(*sys.exc_info())
-        say("error: this is a fault in Kaa-Ray. Please report it, with the text above.")
-        sys.exit(INTERNAL_ERROR)
-    finally:
-        gc.freeze()
+    status = exit_status(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

@@ -7,6 +7,7 @@ a kernel's folder is named after the source of its module and of all that the mo
 import hashlib
 import logging
 import os
+import pickle
 import re
 import sys
 import tempfile
@@ -19,8 +20,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+import numpy.ma  # numba needs it in the first call, where it would count as computing time.
+from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -104,6 +108,17 @@ def first_compilation(module: str) -> Iterator[bool]:
         marker.touch()
 
 
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Loads without importing all that numba could compile, which is a third of a short run."""
+        rtsys.initialize(target_context)
+        try:
+            return self._load_overload(sig, target_context)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self.flush()  # A damaged entry is compiled again.
+            return None
+
+
 class _Routine(CPUDispatcher):  # type: ignore[misc]
     def get_call_template(self, args: Any, kws: Any) -> Any:
         # Otherwise numba compiles again for each constant that a caller passes.
@@ -120,7 +135,7 @@ class _Kernel(_Routine):
         with global_compiler_lock:
             users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
             try:
-                self.enable_caching()
+                self._cache = _QuickCache(self.py_func)
             finally:
                 numba.config.CACHE_DIR = users_folder
             cached = any(Path(self.stats.cache_path).glob(f"*.{name}-*.nbc"))

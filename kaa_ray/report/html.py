@@ -31,7 +31,8 @@ def _text(text: str) -> str:
 def _image(figure: Any, caption: str, kind: str = "svg") -> str:
     data = io.BytesIO()
     figure.savefig(data, format=kind, dpi=96)
-    source = f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{base64.b64encode(data.getvalue()).decode()}"
+    media = "svg+xml" if kind == "svg" else kind
+    source = f"data:image/{media};base64,{base64.b64encode(data.getvalue()).decode()}"
     return (
         f'<figure><figcaption>{_text(caption)}</figcaption><img alt="{_text(caption)}" '
         f'src="{source}"></figure>'

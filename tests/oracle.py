@@ -1,0 +1,203 @@
+"""An independent reading of a model: Python's own parser, fractions, and mpmath to 400 bits."""
+
+import ast
+import itertools
+import operator
+import random
+import tomllib
+from fractions import Fraction
+
+import mpmath
+
+mpmath.mp.prec = 400
+_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+}
+
+
+class Undefined(Exception):
+    pass
+
+
+def to_mpf(value):
+    return mpmath.mpf(value.numerator) / value.denominator
+
+
+def to_fraction(value):
+    if not isinstance(value, mpmath.mpf) or not mpmath.isfinite(value):
+        raise Undefined
+    if abs(value) > mpmath.mpf(2) ** 5000:
+        raise OverflowError
+    if 0 < abs(value) < mpmath.mpf(2) ** -5000:
+        return int(mpmath.sign(value)) * Fraction(1, 2**5000)
+    return Fraction(*map(int, mpmath.libmp.to_rational(value._mpf_)))
+
+
+def evaluate(text, values):
+    if not isinstance(text, str):
+        return Fraction(text)
+    source = text.replace("^", "**").strip()
+
+    def walk(node):
+        if isinstance(node, ast.Constant):
+            return Fraction(source[node.col_offset : node.end_col_offset])
+        if isinstance(node, ast.Name):
+            return values[node.id] if node.id in values else to_fraction(+mpmath.pi)
+        if isinstance(node, ast.UnaryOp):
+            return -walk(node.operand) if isinstance(node.op, ast.USub) else walk(node.operand)
+        if isinstance(node, ast.Call):
+            args = [walk(arg) for arg in node.args]
+            if exact := {"abs": abs, "min": min, "max": max}.get(node.func.id):
+                return exact(*args)
+            return to_fraction(getattr(mpmath, node.func.id)(to_mpf(args[0])))
+        left, right = walk(node.left), walk(node.right)
+        if not isinstance(node.op, ast.Pow):
+            return _ARITHMETIC[type(node.op)](left, right)
+        if right.denominator == 1 and abs(right) < 100:
+            return left**right
+        return to_fraction(to_mpf(left) ** to_mpf(right))
+
+    try:
+        return walk(ast.parse(source, mode="eval").body)
+    except ZeroDivisionError:
+        raise Undefined from None
+
+
+class Oracle:
+    def __init__(self, model):
+        self.file = tomllib.loads(
+            model.to_toml(), parse_float=lambda t: t if "inf" in t else Fraction(t)
+        )
+        self.variables, self.inputs = model.variables, model.inputs
+        self.constants = {}
+        for name, text in self.file.get("constants", {}).items():
+            self.constants[name] = evaluate(text, self.constants)
+
+    def _laws(self, table, state, rest):
+        values = self.constants | rest | state
+        for name, text in self.file.get("definitions", {}).items():
+            values[name] = evaluate(text, values)
+        return {name: evaluate(text, values) for name, text in self.file[table].items()}
+
+    def step(self, state, inputs):
+        for _ in range(self.file.get("substeps", 1)):
+            state = state | self._once(state, inputs)
+        # Exact while the numbers are short.
+        return {
+            k: v if v.denominator.bit_length() < 800 else to_fraction(to_mpf(v))
+            for k, v in state.items()
+        }
+
+    def _once(self, state, inputs):
+        if "next" in self.file:
+            return self._laws("next", state, inputs)
+        dt = evaluate(self.file["dt"], self.constants)
+        slopes = [self._laws("ode", state, inputs)]
+        if self.file.get("integrator") != "rk4":
+            return {name: state[name] + dt * slope for name, slope in slopes[0].items()}
+        for part in (dt / 2, dt / 2, dt):
+            moved = {name: state[name] + part * slope for name, slope in slopes[-1].items()}
+            slopes.append(self._laws("ode", state | moved, inputs))
+        a, b, c, d = slopes
+        return {n: state[n] + dt * (a[n] + 2 * b[n] + 2 * c[n] + d[n]) / 6 for n in a}
+
+    def _bounds(self, table):
+        for key, ends in self.file.get(table, {}).items():
+            ends = ends if isinstance(ends, list) else [ends, ends]
+            yield (
+                key,
+                [None if end in ("inf", "-inf") else evaluate(end, self.constants) for end in ends],
+            )
+
+    def allows(self, point, *tables):
+        for key, (low, high) in itertools.chain(*map(self._bounds, tables)):
+            value = evaluate(key, self.constants | point)
+            if (low is not None and value < low) or (high is not None and value > high):
+                return False
+        return True
+
+    def survives(self, state):
+        for text in self.file.get("assume", ()):
+            sides = text.split("<=") if "<=" in text else text.split(">=")[::-1]
+            values = [evaluate(side, self.constants | state) for side in sides]
+            if values != sorted(values):
+                return False
+        return True
+
+    def draw(self, rng, box, tables, corner):
+        """A point of a table's set. ``box`` need only contain the set."""
+        for attempt in range(5000):
+            shares = [
+                rng.randint(0, 1) if corner and attempt < 50 else Fraction(rng.randint(0, 64), 64)
+                for _ in box
+            ]
+            point = {
+                name: low + s * (high - low)
+                for s, (name, (low, high)) in zip(shares, box.items(), strict=True)
+            }
+            if self.allows(point, *tables):
+                return point
+        raise AssertionError(f"no point found in {tables}")
+
+    def trajectory(self, start, inputs):
+        """States until it is dropped or undefined."""
+        states = [start] if self.survives(start) else []
+        try:
+            for values in inputs if states else ():
+                if not self.survives(state := self.step(states[-1], values)):
+                    break
+                states.append(state)
+        except Undefined:
+            states.append(None)
+        except OverflowError:  # Too large for the oracle to follow.
+            pass
+        return states
+
+
+def trajectories(model, count, steps=None, seed=0):
+    """From corners and from random points. A last state of None means that it is undefined."""
+    oracle, rng = Oracle(model), random.Random(seed)
+    starts = dict(zip(model.variables, model._initial.box, strict=True))
+    inputs = dict(zip(model.inputs, model._inputs.box, strict=True))
+    for k in range(count):
+        start = oracle.draw(rng, starts, ("initial", "parameters"), corner=k % 3 != 2)
+        held = oracle.draw(rng, inputs, ("inputs",), corner=True)
+        sequence = (
+            held
+            if k % 2 or not inputs
+            else oracle.draw(rng, inputs, ("inputs",), corner=k % 3 != 2)
+            for _ in range(model.steps if steps is None else steps)
+        )
+        yield oracle.trajectory(start, sequence)
+
+
+def assert_sound(flowpipe, count=8, paths=None):
+    """No state escapes, with no tolerance. An undefined or surviving state must not be hidden."""
+    sets = list(flowpipe)
+    horizon = min(flowpipe.model.steps, flowpipe.steps + (flowpipe.status == "empty"))
+    for states in paths or trajectories(flowpipe.model, count, horizon):
+        for step, state in enumerate(states[: horizon + 1]):
+            assert state is not None, f"step {step} is undefined, but it has a bound"
+            assert step <= flowpipe.steps, "a state survives in a set that is said to be empty"
+            point = [state[name] for name in flowpipe.variables]
+            box = flowpipe.bounds[step].tolist()
+            assert all(low <= x <= high for x, (low, high) in zip(point, box, strict=True)), (
+                step,
+                box,
+            )
+            assert any(_inside(bundle, point) for bundle in sets[step].bundles), (
+                f"escaped at step {step}"
+            )
+
+
+def _inside(bundle, point):
+    rows = zip(
+        bundle.directions.tolist(), bundle.lower.tolist(), bundle.upper.tolist(), strict=True
+    )
+    return all(
+        low <= sum(Fraction(a) * x for a, x in zip(row, point, strict=True) if a) <= high
+        for row, low, high in rows
+    )
