@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,8 @@ class Sweep:
 
     source: str
     cases: list[Axes]
-    placement: dict[str, Any] = field(default_factory=dict)
+    placement: dict[str, Any]
+    model_names: list[str]
 
     def __post_init__(self) -> None:
         sizes = (math.prod(map(len, axes.values())) for axes in self.cases)
@@ -191,7 +192,7 @@ class _Reader:
                 "grid", "seed", "no run draws random templates. Add random or random-diagonal."
             )
         try:
-            return Sweep(self.source, cases, self.placement)
+            return Sweep(self.source, cases, self.placement, list(self._models))
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from None
 

@@ -1,9 +1,15 @@
 """How hard optBox tries."""
 
+import math
 from typing import NamedTuple
 
-from kaa_ray.model.tape import Program
+import numpy as np
+
+from kaa_ray.model.tape import ABS, PRODUCT, SQUARE, Program
 from kaa_ray.optimize.basis import Basis, affordable_degree, monomial_basis
+
+# What ``auto`` may spend on subdividing one bound, in multiplications.
+_SUBDIVISION_BUDGET = 100_000
 
 
 class Effort(NamedTuple):
@@ -36,7 +42,12 @@ def choose_effort(
         effort = Effort(False, False, 1_000, max_boxes or 400, precision or 1e-6)
     else:
         asked = precision is not None or max_boxes is not None
-        affordable = 32 if variables <= 4 and nodes <= 500 else 0
+        codes = program.tape.code[:, 0]
+        multiplications = int(
+            (codes < ABS).sum() * degree + np.isin(codes, (PRODUCT, SQUARE)).sum()
+        )
+        expansion = multiplications * math.comb(2 * variables + degree, degree) + 20 * nodes
+        affordable = min(32, _SUBDIVISION_BUDGET // expansion // 4 * 4)
         boxes = max_boxes or (400 if asked else affordable)
         effort = Effort(False, not asked, 256, boxes, precision or 2e-3)
     return effort, monomial_basis(variables, degree)

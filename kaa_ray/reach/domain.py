@@ -15,18 +15,38 @@ from kaa_ray.numerics.rounding import float_down, float_up
 from kaa_ray.optimize.settings import Effort
 from kaa_ray.reach.image import NOTHING, Function, output_ranges
 from kaa_ray.sets.bundle import Bundle
-from kaa_ray.sets.polytope import Constraint, Polytope
+from kaa_ray.sets.polytope import Constraint, Polytope, Vector
 
 THOROUGH = Effort(plain=False, sparing=False, tensor_limit=1_000, max_boxes=200, precision=1e-4)
 _FAULTS = {
     elementary.RECIPROCAL: "its divisor may be zero",
     elementary.TAN: "its argument may reach a pole",
     elementary.SQRT: "its argument may be negative",
+    elementary.LOG: "its argument may be negative or zero",
+    elementary.POWER: "its base may be negative or zero",
 }
+_MOST_GUARDED = 4
 
 
 class OutOfDomain(Exception):
     """A subexpression could not be shown to be defined on the whole set."""
+
+
+def _argument(source: Expr) -> Expr:
+    return source.args[source.op == "/"]
+
+
+def guarded_directions(program: Program, names: Sequence[str]) -> list[Vector]:
+    """The linear arguments of functions that have a domain. A bundle that bounds these directly
+    is much less likely to stray out of it."""
+    found = []
+    for node, source in program.sources.items():
+        if program.tape.code[node, 0] in _FAULTS and len(found) < _MOST_GUARDED:
+            form = linear_form(_argument(source)) or {}
+            direction = tuple(form.get(name, Fraction(0)) for name in names)
+            if sum(map(bool, direction)) > 1 and all(1e-50 < abs(a) < 1e50 for a in direction if a):
+                found.append(direction)
+    return found
 
 
 def proved_ranges(
@@ -53,10 +73,10 @@ def proved_ranges(
             lower, upper = output_ranges(function.up_to(argument, THOROUGH), bundle, ranges)
             found = lower[0], upper[0]
         elif attempts[failed] == 2:
-            found = exact_range(source.args[source.op == "/"], bundle, names, facts)
+            found = exact_range(_argument(source), bundle, names, facts)
         if found is None:
             low, high = ranges[argument]
-            fault = _FAULTS.get(operation, "its argument may be negative or zero")
+            fault = _FAULTS[operation]
             raise OutOfDomain(
                 f"{shorten(str(source), 100)}: {fault} (it lies in [{low:.6g}, {high:.6g}])"
             )

@@ -12,6 +12,7 @@ from kaa_ray.model.tape import lower
 from kaa_ray.numerics.jit import Ints
 from kaa_ray.optimize.settings import choose_effort
 from kaa_ray.reach.assumptions import Assumptions
+from kaa_ray.reach.domain import guarded_directions
 from kaa_ray.reach.flow import bending_variables
 from kaa_ray.reach.image import Function, cover_inputs
 from kaa_ray.sets.layout import Layout
@@ -53,7 +54,10 @@ class Problem:
         else:
             self.strategy = algorithm.templates
         self.assumptions = Assumptions(model._assumptions, layout)
-        for direction in watched:
+        for direction in [
+            *watched,
+            *guarded_directions(self.program, model.variables) * self.tight,
+        ]:
             layout.add_row(direction)
         layout.complete()
         self.fixed_directions, self.fixed_templates = layout.arrays()
@@ -61,9 +65,7 @@ class Problem:
         largest = max(1.0, *(float(max(-low, high)) for low, high in model._initial.box))
         # Beyond this a run has diverged. In most models a box's volume is then still a double.
         self.limit = min(limits.MAGNITUDE, max(0.5 * 10.0 ** (300 / n), 1e20 * largest))
-        for constraint in model._start.oblique:
-            layout.add_row(constraint.coefficients)
-        layout.complete()
+        layout.add_polytope(model._start)
         self.start = layout.around(model._start)
 
     def templates_with(self, added: int) -> Ints:

@@ -52,10 +52,16 @@ class Layout:
     def exact_row(self, position: int) -> Vector:
         return tuple(map(Fraction, self.rows[position]))
 
-    def complete(self) -> None:
+    def add_polytope(self, polytope: Polytope) -> None:
+        """Add its faces. They are completed with the axes that it bounds itself, if that works."""
+        for constraint in polytope.oblique:
+            self.add_row(constraint.coefficients)
+        self.complete([c.terms[0][0] for c in polytope.constraints if len(c.terms) == 1])
+
+    def complete(self, first_axes: Sequence[int] = ()) -> None:
         """Add templates, filled up with axes, until every row is in one."""
         while unused := sorted(set(range(len(self.rows))).difference(*self._templates)):
-            candidates = unused + list(range(self.dimension))
+            candidates = [*unused, *first_axes, *range(self.dimension)]
             chosen = independent_rows([self.exact_row(i) for i in candidates])
             self._add_positions([candidates[i] for i in chosen])
 
@@ -78,7 +84,5 @@ class Layout:
 def enclose(polytope: Polytope) -> Bundle:
     """A polytope as a bundle, rounded outward."""
     layout = Layout(polytope.dimension)
-    for constraint in polytope.oblique:
-        layout.add_row(constraint.coefficients)
-    layout.complete()
+    layout.add_polytope(polytope)
     return layout.around(polytope)

@@ -23,9 +23,11 @@ _STALL_FACTOR = 16
 
 
 class Leaf(NamedTuple):
-    """``outer`` has a box for each step that is bounded (empty steps included), and ``inner`` for
-    each step of the run. ``attainable`` is the last step before some trajectory itself blows up
-    or leaves the domain. ``side`` is where to cut, if anywhere."""
+    """``outer`` and ``inner`` have a box for each step that is bounded, empty steps included.
+
+    ``attainable`` is the last step before some trajectory itself blows up or leaves the domain.
+    ``side`` is where to cut, if anywhere.
+    """
 
     cell: Cell
     outer: Floats
@@ -45,10 +47,11 @@ def _examine(piece: Piece, solver: Solver) -> Examined[Leaf]:
         usable = (np.abs(sampler.simulate(sampler.spread(32))) <= problem.limit).all(axis=(1, 2))
         attainable = steps if usable.all() else int(usable.argmin()) - 1
     tries, keep = (192, 24 + 4 * problem.dimension) if cell.key == grid.whole.key else (48, 8)
-    inner = np.concatenate(list(inner_boxes(grid, cell, steps, tries, keep)))
+    bounded = np.concatenate(outer)
+    inner = np.concatenate(list(inner_boxes(grid, cell, len(bounded) - 1, tries, keep)))
     scores = cut_scores(grid, cell, steps if stop is None else stop.step)[0]
     side = int(scores.argmax()) if scores.max() >= 0 else None
-    return examined(stretch, Leaf(cell, np.concatenate(outer), inner, attainable, side), started)
+    return examined(stretch, Leaf(cell, bounded, inner, attainable, side), started)
 
 
 class ToleranceJob(RefiningJob):
@@ -93,7 +96,7 @@ class ToleranceJob(RefiningJob):
             for _ in range(min(executor.width + 1, len(self._unexamined)))
         ]
         for leaf in self._examine(executor, _examine, [self._piece(cell) for cell in cells]):
-            widen(self._inner, leaf.inner)
+            widen(self._inner[: len(leaf.inner)], leaf.inner)
             self._attainable = min(self._attainable, leaf.attainable)
             self._current[leaf.cell.key] = leaf._replace(inner=leaf.inner[:0])
 

@@ -56,7 +56,7 @@ def to_sil(model: kr.Model, adaptive: bool = False) -> str:
         lines.append(f"direction {' + '.join(terms)} in [-1000, 1000];")
     rows = ", ".join("{" + ", ".join(map(str, row)) + "}" for row in templates.tolist())
     lines.append(f"template = {{{rows}}};")
-    lines += ["option all_dirs_adaptive;", "option no_caching;"] * adaptive
+    lines += ["option all_dirs_adaptive;"] * adaptive
     return "\n".join(lines) + "\n"
 
 

@@ -108,7 +108,7 @@ def _explain(code: str, position: int, expected: Any) -> str:
         return f"'{word[0]}' is a reserved word of SIL. Choose another name."
     if NAME.fullmatch(first := before.strip()) and first not in _KEYWORDS:
         return f"'{shorten(first)}' does not begin a statement. {suggest(first, _KEYWORDS)}"
-    if "_TIMES" in expected and code[position] not in ";:{}[]":
+    if code[position] not in ";:{}[]" and ("_TIMES" in expected or code[position] == ","):
         return explain_syntax(code[start : position + 50], position - start)
     return (
         f"unexpected {shorten(word[0] if word else code[position])!r}. "

@@ -1,0 +1,67 @@
+"""Measure Kaa-Ray on Linux. Prints Markdown tables, and draws the figures."""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import argparse
+import platform
+import re
+import tempfile
+from pathlib import Path
+
+import beside_sapo
+import on_ray
+import one_process
+
+from kaa_ray.reach.compilation import compile_kernels
+
+SECTIONS = {
+    "sapo": beside_sapo.speed,
+    "models": one_process.models,
+    "start-up": one_process.start_up,
+    "dimension": one_process.dimension,
+    "refinement": one_process.refinement,
+    "growth": one_process.growth,
+    "kernel": one_process.hottest_kernel,
+    "workers": on_ray.workers,
+    "grain": on_ray.grain,
+    "many-runs": on_ray.many_runs,
+    "unit-costs": on_ray.unit_costs,
+    "examples": beside_sapo.examples,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("--sapo", metavar="BINARY", help="a Sapo binary, built elsewhere")
+    parser.add_argument(
+        "--sapo-examples", metavar="DIR", type=Path, help="its folder of .sil examples"
+    )
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=SECTIONS,
+        default=SECTIONS,
+        metavar="SECTION",
+        help=", ".join(SECTIONS),
+    )
+    parser.add_argument("--repeats", type=int, default=5, help="for each median of short commands")
+    parser.add_argument("--figures", metavar="DIR", type=Path, default="results/benchmark")
+    options = parser.parse_args()
+    options.figures.mkdir(parents=True, exist_ok=True)
+    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    print(
+        f"{processor[1] if processor else platform.machine()}, {os.cpu_count()} cores, "
+        f"Python {platform.python_version()}"
+    )
+    compile_kernels()
+    with tempfile.TemporaryDirectory() as scratch:
+        options.scratch = Path(scratch)
+        for name in options.only:
+            print(f"\n## {name}")
+            SECTIONS[name](options)
+
+
+if __name__ == "__main__":
+    main()

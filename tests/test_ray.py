@@ -1,0 +1,125 @@
+"""Where the work runs never changes a bit of the result."""
+
+import pytest
+import ray
+from same_results import assert_same_results
+
+import kaa_ray as kr
+from kaa_ray.distributed.batch import Batch
+from kaa_ray.distributed.executor import pack
+from kaa_ray.distributed.placement import Placement
+from kaa_ray.distributed.session import connect
+from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file, send_file
+from kaa_ray.distributed.sweep_file import read_sweep
+from kaa_ray.store.folder import Folder
+
+HEAVY = {
+    "method": "paper",
+    "templates": kr.Random(12),
+    "optimizer": "branch-and-bound",
+    "precision": 1e-9,
+    "scale": 2,
+}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def local_ray():
+    with connect(Placement("local", "auto", 2)):
+        yield
+
+
+def assert_same_bits(flowpipe, reference):
+    assert flowpipe.to_arrow().equals(reference.to_arrow())
+    assert flowpipe.to_json() | {"seconds": 0} == reference.to_json() | {"seconds": 0}
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("vanderpol", {"steps": 4}),
+        ("stirred-tank", {"steps": 2, "optimizer": "branch-and-bound"}),
+        ("sir", {"steps": 5, "templates": kr.Dynamic(1, 2), "transform": "ofo", "split": 2}),
+        ("covid", {"steps": 5, "templates": kr.Static(), "method": "paper"}),
+    ],
+)
+def test_in_process_and_both_grains_give_the_same_bits(model, options):
+    reference = kr.reach(model, **options)
+    for grain in ("auto", "pair"):
+        assert_same_bits(kr.reach(model, ray="local", grain=grain, **options), reference)
+
+
+def test_grain_pair_is_one_task_for_each_parallelotope_and_direction():
+    flowpipe = kr.reach(
+        "vanderpol", templates=kr.Static(), method="paper", steps=5, ray="local", grain="pair"
+    )
+    assert flowpipe.ray_tasks == 5 * 6 * 4
+
+
+def test_grain_auto_ships_heavy_steps_only():
+    assert kr.reach("vanderpol", ray="local").ray_tasks == 0
+    heavy = kr.reach("coupled-vanderpol", steps=16, ray="local", **HEAVY)
+    assert heavy.ray_tasks > 0
+    assert_same_bits(heavy, kr.reach("coupled-vanderpol", steps=16, **HEAVY))
+
+
+@pytest.mark.parametrize("options", [{"split": 60}, {"tolerance": 1e-3, "scale": 2}])
+def test_pieces_run_in_parallel(options):
+    flowpipe = kr.reach("jet-engine", ray="local", **options)
+    assert flowpipe.ray_tasks > 0
+    assert_same_bits(flowpipe, kr.reach("jet-engine", **options))
+
+
+def test_a_paving_does_not_depend_on_the_workers():
+    def paving(**placement):
+        return kr.verify("vanderpol", "always y <= 2.7", scale=30, pave=True, **placement).flowpipe
+
+    assert_same_bits(paving(ray="local"), paving())
+
+
+def test_a_users_strategy_runs_in_the_actor_and_its_errors_come_back():
+    class Fixed(kr.TemplateStrategy):
+        def __init__(self, chosen):
+            self.chosen = chosen
+
+        def step(self, state, context):
+            return state, self.chosen
+
+    slanted = Fixed([[[1, 2], [2, -1]]])
+    assert (
+        kr.reach("vanderpol", templates=slanted, ray="local").total_volume
+        == kr.reach("vanderpol", templates=slanted).total_volume
+    )
+    with pytest.raises(kr.InputError, match="must return"):
+        kr.reach("vanderpol", templates=Fixed("nonsense"), ray="local")
+
+
+def test_a_sweep_gives_the_bits_of_one_process(tmp_path):
+    plan = {
+        "grid": {"model": ["vanderpol", "sir"], "scale": [1, 2, 3]},
+        "case": [{"pca": 1}, {"split": 2}, {"spec": "always 0 < 1"}],
+    }
+    result = kr.sweep(plan, out=tmp_path / "ray")
+    assert (result.runs, result.computed, result.nodes) == (18, 18, {"127.0.0.1": 18})
+    kr.sweep(plan, out=tmp_path / "here", ray="off")
+    assert_same_results(tmp_path / "ray", tmp_path / "here")
+
+
+def test_a_driver_with_no_shared_disk_hands_over_files_and_takes_back_checkpoints(tmp_path):
+    plan = {"grid": {"model": "pendulum", "steps": 40_000}}
+    folder, sweep = Folder(tmp_path / "ray"), pack(read_sweep(plan))
+    folder.prepare()
+    checkpoints, resumed = [], 0
+    for _ in range(50):  # Each driver does one stretch, and is then replaced.
+        actor = ray.remote(SweepDriver).remote(sweep, folder.location, "no such marker", "auto")
+        assert ray.get(actor.start.remote()) == ("127.0.0.1", False)
+        for name in checkpoints:
+            send_file(actor, name, folder)
+        report = ray.get(actor.work.remote(Batch([0], 1, checkpoints), 0))
+        for name in report.files:
+            fetch_file(actor, name, folder)
+        checkpoints, resumed = report.checkpoints, resumed + report.resumed
+        if report.stored:
+            break
+    assert resumed > 0
+    kr.sweep(plan, out=tmp_path / "here", ray="off")
+    assert_same_results(tmp_path / "ray", tmp_path / "here")
