@@ -11,4 +11,5 @@ def tables_in(folder):
 def assert_same_results(folder, reference):
     for found, expected in zip(tables_in(folder), tables_in(reference), strict=True):
         assert len(found) == len(expected) > 0
-        assert [name for name in found.column_names if found[name] != expected[name]] == []
+        different = [name for name in found.column_names if found[name] != expected[name]]
+        assert not different, different

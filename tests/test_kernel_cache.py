@@ -39,7 +39,7 @@ def test_of_processes_that_start_together_one_compiles(tmp_path):
         assert sorted(pool.map(lambda _: probe(KAA_RAY_CACHE=tmp_path)[0], range(3))) == [0, 0, 1]
 
 
-def test_a_change_in_a_callee_or_a_damaged_entry_compiles_again_and_nothing_is_written_to_the_package(
+def test_a_changed_callee_or_a_damaged_entry_compiles_again_outside_the_package(
     tmp_path,
 ):
     package = shutil.copytree(

@@ -153,8 +153,10 @@ def test_the_report_sorts_and_filters_in_a_browser(cli, hostile_results, tmp_pat
     cli("report", hostile_results, "--out", "r.html")
     clicks = """<script>onload = () => {
         const head = heads.find(h => h.textContent == "scale"); head.click(); head.click();
-        const filter = document.querySelector("input"); filter.value = "diverged"; filter.dispatchEvent(new Event("input"));
-        document.title = [...body.rows].filter(r => !r.hidden).map(r => r.cells[head.cellIndex].textContent)
+        const filter = document.querySelector("input");
+        filter.value = "diverged"; filter.dispatchEvent(new Event("input"));
+        document.title = [...body.rows].filter(r => !r.hidden)
+            .map(r => r.cells[head.cellIndex].textContent)
             + " " + [...document.images].every(image => image.naturalWidth > 0);
     }</script>"""
     Path("r.html").write_text(Path("r.html").read_text() + clicks)

@@ -69,7 +69,7 @@ def command(directory: o.Directory, run: o.Runs = None, json: o.Json = False) ->
                     for v in [*map(place.get, axes), *map(record.get, columns)]
                 ),
             ]
-            for record, place in zip(records, places, strict=True)
+            for record, place in ((records[k], places[k]) for k in labels.in_order(places, axes))
         ]
         print_table([["run", *axes, *(column.replace("_", " ") for column in columns)], *lines])
         if len(rows) > len(records):

@@ -34,10 +34,11 @@ class Reply(NamedTuple):
 
 
 class Driver:
-    def __init__(self, checkpoint: bytes, grain: str) -> None:
+    def __init__(self, checkpoint: bytes, grain: str, early_helpers: int) -> None:
         load_kernels()
         self._job: Job = pickle.loads(checkpoint)
-        self._executor = RayExecutor(grain, 0)
+        self._executor = RayExecutor(grain, early_helpers)
+        self._executor.ready_helpers(patience=3.0)
         self._next_checkpoint = 0.0
 
     def work(self, helpers: int, keep_rows: bool) -> bytes:
@@ -80,11 +81,11 @@ def run_on_ray(
     grain = session.placement.grain
     checkpoint, kept, restarts, tasks = pack(job), 0, 0, 0
     while True:
-        actor: Any = ray.remote(Driver).options(**driver_options(grain)).remote(checkpoint, grain)
-        if (
-            grain == "auto"
-        ):  # These start beside the actor, and are ready if it turns out to need them.
-            _ = [warm_up.remote() for _ in range(min(session.cpus() - 1, 8))]
+        # These workers start beside the actor, and are ready if it turns out to need them.
+        early = min(session.cpus() - 1, 8) if grain == "auto" else 0
+        drivers: Any = ray.remote(Driver).options(**driver_options(grain))
+        actor = drivers.remote(checkpoint, grain, early)
+        _ = [warm_up.remote() for _ in range(early)]
         try:
             while True:
                 # With tasks that wait on nothing, a second one in the queue keeps each CPU busy.

@@ -55,14 +55,14 @@ class RayExecutor:
         self._step_seconds, self._piece_seconds = 0.0, 0.0
         self._function: tuple[Function | None, Any] = (None, None)
 
-    def ready_helpers(self) -> int:
+    def ready_helpers(self, patience: float = 0.0) -> int:
         """Work is sent only to workers that have started, so it never waits for a start-up or for
         a CPU that another driver holds."""
         missing = self.helpers - self._warm - len(self._warming)
         self._warming += [warm_up.remote() for _ in range(missing)]
         if self._warming:
             ready, self._warming = ray.wait(
-                self._warming, num_returns=len(self._warming), timeout=0
+                self._warming, num_returns=len(self._warming), timeout=patience
             )
             self._warm += len(ready)
         return min(self._warm, self.helpers)

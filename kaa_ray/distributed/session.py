@@ -16,6 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 from unittest import mock
 
+import psutil
 import ray
 
 from kaa_ray.distributed.placement import Placement
@@ -35,6 +36,8 @@ def _local_environment() -> dict[str, str]:
         # folder.
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        # If this process is killed outright, the others give up on it soon.
+        "RAY_gcs_rpc_server_reconnect_timeout_s": "15",
         "RAY_enable_metrics_collection": "0",
         "RAY_DISABLE_IMPORT_WARNING": "1",
         "OMP_NUM_THREADS": "1",
@@ -64,8 +67,6 @@ def _uninterrupted() -> Iterator[None]:
 
 def _end_processes(folder: str) -> None:
     """End what this private Ray left running. Each of its processes inherits the folder's name."""
-    import psutil  # Ray brings it.
-
     leftovers = []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
@@ -205,8 +206,9 @@ def connect(placement: Placement) -> Iterator[Session]:
     """A Ray that the caller's program has already joined is used as it is, and left running."""
     with ExitStack() as stack:
         if not ray.is_initialized():
-            hook = sys.excepthook
-            stack.callback(setattr, sys, "excepthook", hook)
+            stack.callback(setattr, sys, "excepthook", sys.excepthook)
+            # Ray prints a worker's death on stdout, though the work is simply done again.
+            stack.enter_context(mock.patch("ray._private.worker.print_to_stdstream"))
             local = placement.ray == "local"
             stack.enter_context(
                 _private_ray(placement.workers) if local else _cluster(placement.ray)

@@ -1,6 +1,13 @@
-"""Small dense linear algebra for kernels. Results are approximate; callers bound their errors."""
+"""Small dense linear algebra. Results are approximate; callers bound their errors.
 
-from kaa_ray.numerics.jit import Floats, Ints, routine
+BLAS and LAPACK are avoided because their last bits depend on a node's threads and settings.
+"""
+
+import math
+
+import numpy as np
+
+from kaa_ray.numerics.jit import Floats, Ints, kernel, routine
 
 
 @routine
@@ -44,3 +51,57 @@ def invert_rows(matrix: Floats, rows: Ints, out: Floats, work: Floats) -> bool:
                     work[i, j] -= factor * work[k, j]
                     out[i, j] -= factor * out[k, j]
     return True
+
+
+@kernel
+def orthogonalise(vectors: Floats, rotation: Floats, tolerance: float) -> None:
+    """Rotate the rows of ``vectors`` until they are orthogonal, and record the rotation.
+
+    These are one-sided Jacobi rotations: a singular value decomposition that resolves thin sets.
+    """
+    n, length = vectors.shape
+    for a in range(n):
+        for b in range(n):
+            rotation[a, b] = 1.0 if a == b else 0.0
+    for _ in range(20):
+        settled = True
+        for a in range(n):
+            for b in range(a):
+                aa, bb, ab = 0.0, 0.0, 0.0
+                for k in range(length):
+                    aa += vectors[a, k] * vectors[a, k]
+                    bb += vectors[b, k] * vectors[b, k]
+                    ab += vectors[a, k] * vectors[b, k]
+                if abs(ab) > tolerance * (math.sqrt(aa * bb) + 1e-12 * (aa + bb)):
+                    settled, ratio = False, (bb - aa) / (2.0 * ab)
+                    tangent = math.copysign(1.0, ratio) / (
+                        abs(ratio) + math.sqrt(1.0 + ratio * ratio)
+                    )
+                    cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
+                    for matrix in (vectors, rotation):
+                        for k in range(matrix.shape[1]):
+                            one, other = matrix[a, k], matrix[b, k]
+                            matrix[a, k] = cosine * (one - tangent * other)
+                            matrix[b, k] = cosine * (other + tangent * one)
+        if settled:
+            break
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    return np.asarray((left[:, :, None] * right[None]).sum(axis=1), order="C")
+
+
+def decompose(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """(W, s, V) with ``matrix ≈ W.T @ V``, V orthogonal, and W's rows orthogonal with lengths s."""
+    vectors, rotation = matrix.T.copy(), np.empty((matrix.shape[1],) * 2)
+    orthogonalise(vectors, rotation, 1e-14)
+    return vectors, np.sqrt((vectors * vectors).sum(axis=1)), rotation
+
+
+def least_squares(matrix: Floats, targets: Floats, cutoff: float) -> Floats:
+    """The least X with ``matrix @ X ≈ targets``. Singular values below
+    ``cutoff`` times the largest count as zero."""
+    vectors, lengths, rotation = decompose(matrix)
+    kept = lengths > cutoff * lengths.max() + 1e-150
+    weights = product(vectors[kept], targets) / lengths[kept, None] ** 2
+    return product(rotation[kept].T, weights)

@@ -9,6 +9,7 @@ import numpy as np
 
 from kaa_ray.model.expression import apply, number, symbol
 from kaa_ray.numerics.jit import Flags, Floats
+from kaa_ray.numerics.linear import product
 from kaa_ray.reach.problem import Problem
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.polytope import Constraint, Polytope, axis
@@ -40,7 +41,7 @@ class Grid:
         self.problem, model, start = problem, problem.model, problem.start
         self.is_box = not model._start.oblique
         self.rows = np.arange(problem.dimension) if self.is_box else start.frame.rows
-        self._to_state = np.linalg.inv(start.directions[self.rows])
+        self._to_state = (start.frame.generators / start.frame.radii[self.rows, None]).T
         inputs = problem.function.input_box
         self.whole = Cell(
             np.concatenate([start.lower[self.rows], inputs[:, 0]]),
@@ -93,7 +94,7 @@ class Grid:
         if bundle is not None and positions.size:
             objectives = np.random.default_rng(4).normal(size=(count, n)) / bundle.frame.radii[:n]
             points = bundle.support_points(objectives)
-            values = (bundle.directions[self.rows][:, None] * points[None]).sum(axis=2)
+            values = product(bundle.directions[self.rows], points.T)
             lower, upper = cell.lower[:n, None], cell.upper[:n, None]
             positions[:n] = (2 * (values - lower) / (upper - lower + 1e-300) - 1).clip(-1, 1)
         return positions
@@ -139,7 +140,7 @@ class Grid:
         """``result[variable, point]`` in the cell's parallelotope, which may exceed a polytope."""
         coordinates = self.place(cell, unit)
         if not self.is_box:
-            coordinates = (self._to_state[:, :, None] * coordinates[None]).sum(axis=1)
+            coordinates = product(self._to_state, coordinates)
         return np.ascontiguousarray(coordinates)
 
 

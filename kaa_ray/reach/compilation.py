@@ -11,6 +11,7 @@ import numpy as np
 from kaa_ray.model.evaluate import node_ranges, output_intervals
 from kaa_ray.model.model import Model
 from kaa_ray.numerics import jit
+from kaa_ray.numerics.linear import decompose
 from kaa_ray.reach.fixed_steps import fixed_steps
 from kaa_ray.reach.flow import advance_flow, flow_bounds, start_flow
 from kaa_ray.reach.image import NOTHING, plan_work, solve
@@ -47,6 +48,7 @@ def _geometry(problem: Problem) -> None:
     Automatic().step(first_state(problem, bundle).history, context)
     context.image(context.support_points)
     _ = bundle.tightened(), bundle.volume, bundle.projection(0, 1)
+    decompose(bundle.directions)
     output_intervals(tape, boxes)
     Replay(tape, boxes, np.zeros((1, 1, 0, 2))).advance(1)
 

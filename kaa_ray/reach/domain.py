@@ -39,7 +39,7 @@ def _argument(source: Expr) -> Expr:
 def guarded_directions(program: Program, names: Sequence[str]) -> list[Vector]:
     """The linear arguments of functions that have a domain. A bundle that bounds these directly
     is much less likely to stray out of it."""
-    found = []
+    found: list[Vector] = []
     for node, source in program.sources.items():
         if program.tape.code[node, 0] in _FAULTS and len(found) < _MOST_GUARDED:
             form = linear_form(_argument(source)) or {}

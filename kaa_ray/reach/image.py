@@ -17,8 +17,7 @@ from kaa_ray.reach.reduce import reduce_pairs, split_objectives
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.generators import generator_forms
 from kaa_ray.sets.layout import enclose
-from kaa_ray.sets.parallelotope import is_invertible
-from kaa_ray.sets.polytope import Polytope
+from kaa_ray.sets.polytope import Polytope, independent_rows
 
 NOTHING: Floats = np.empty((0, 2))
 EVERY_PAIR: Flags = np.empty((1, 0), dtype=np.bool_)
@@ -121,7 +120,8 @@ def cover_inputs(inputs: Polytope) -> tuple[Floats, Floats]:
     every = list(itertools.islice(choices, _MOST_INPUT_COVERS + 1))
     templates = bundle.templates
     if len(every) <= _MOST_INPUT_COVERS:
-        usable = [rows for rows in every if is_invertible(bundle.directions[list(rows)])]
+        exact = [constraint.coefficients for constraint in bundle.constraints()]
+        usable = [rows for rows in every if len(independent_rows([exact[i] for i in rows])) == r]
         templates = np.array(usable, dtype=np.int64)
     forms = generator_forms(bundle.directions, bundle.lower, bundle.upper, templates)
     return np.column_stack([bundle.lower[:r], bundle.upper[:r]]), forms

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats
+from kaa_ray.numerics.linear import decompose
 from kaa_ray.reach.rows import Rows
 from kaa_ray.sets.bundle import box_volume
 
@@ -17,12 +18,10 @@ def _hull(points: Floats) -> tuple[float, Floats]:
 
     spans = np.ptp(points, axis=0)
     if spans.all() and len(points) > points.shape[1]:
-        whitened, lengths, _ = np.linalg.svd(
-            (points - points.mean(axis=0)) / spans, full_matrices=False
-        )
-        if lengths[-1] > 1e-11 * lengths[0]:
+        vectors, lengths, _ = decompose((points - points.mean(axis=0)) / spans)
+        if lengths.min() > 1e-11 * lengths.max():
             try:
-                hull = ConvexHull(whitened)
+                hull = ConvexHull(vectors.T / lengths)
                 return float(hull.volume * lengths.prod() * spans.prod()), points[hull.vertices]
             except QhullError:
                 pass

@@ -78,7 +78,8 @@ def _table(
         "remarks",
     ]
     lines = []
-    for record, place in zip(records[:_MOST_ROWS], places, strict=False):
+    for k in labels.in_order(places, axes)[:_MOST_ROWS]:
+        record, place = records[k], places[k]
         gap, seconds = record["gap"], record["seconds"]
         cells = [_cell(record["run"][:8]), *(_cell(place.get(axis)) for axis in axes)]
         cells += [_cell(record[name]) for name in outcome]

@@ -4,6 +4,8 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from kaa_ray.model.model import Model, model_from_stored_text
+
 _PLAIN = (
     "method",
     "optimizer",
@@ -51,7 +53,7 @@ def _value(value: str | list[str]) -> float | str:
         return value
 
 
-def complete_changes(place: dict[str, Any], axes: Sequence[str], model: Any) -> None:
+def complete_changes(place: dict[str, Any], axes: Sequence[str], model: Model) -> None:
     """Fill in the model's own value for each ``set`` axis that the run left alone."""
     for axis in axes:
         if axis.startswith("set.") and axis not in place and (own := model._setting(axis[4:])):
@@ -84,10 +86,18 @@ def describe(place: Mapping[str, Any], axes: Sequence[str]) -> str:
     )
 
 
+def natural(value: Any) -> tuple[int, Any]:
+    """A sort key that puts numbers in order, and then all else."""
+    return (0, value) if isinstance(value, int | float) else (1, shown(value))
+
+
+def in_order(places: Sequence[Mapping[str, Any]], axes: Sequence[str]) -> list[int]:
+    """Runs are stored as they finish, and read better sorted along the axes."""
+    return sorted(range(len(places)), key=lambda k: [natural(places[k].get(axis)) for axis in axes])
+
+
 def places_of(records: Sequence[Mapping[str, Any]]) -> tuple[list[dict[str, Any]], list[str]]:
     """Each stored run's coordinates, and the axes that vary."""
-    from kaa_ray.model.model import model_from_stored_text
-
     places = [coordinates(record["model"], record) for record in records]
     changed = [
         key

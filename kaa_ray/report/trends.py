@@ -18,7 +18,7 @@ def _draw_panel(ax: Any, runs: Sequence[Run], axis: str, measure: str) -> None:
     values = list(dict.fromkeys(place.get(axis) for place, _ in runs))
     numeric = all(isinstance(value, int | float) for value in values)
     positions = {
-        value: value if numeric else k for k, value in enumerate(sorted(values, key=_natural))
+        value: value if numeric else k for k, value in enumerate(sorted(values, key=labels.natural))
     }
     tied = ("templates", "pca", "linear") if axis in ("templates", "pca", "linear") else ()
     others = [
@@ -87,10 +87,6 @@ def _draw_panel(ax: Any, runs: Sequence[Run], axis: str, measure: str) -> None:
     if ax.get_legend_handles_labels()[1]:
         ax.legend(fontsize=7)
     style.tidy(ax)
-
-
-def _natural(value: Any) -> tuple[int, Any]:
-    return (0, value) if isinstance(value, int | float) else (1, labels.shown(value))
 
 
 def trend_figure(runs: Sequence[Run], axis: str, measure: str = "total_volume") -> Figure | None:

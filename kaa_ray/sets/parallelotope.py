@@ -7,7 +7,7 @@ from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import Floats
 
 
-def is_invertible(matrix: Floats) -> bool:
+def _is_invertible(matrix: Floats) -> bool:
     """Whether a matrix is square, finite and of full rank, whatever its units."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
         return False
@@ -25,7 +25,7 @@ class Parallelotope:
         self.directions: Floats = np.array(directions, dtype=float)
         self.lower: Floats = np.array(lower, dtype=float)
         self.upper: Floats = np.array(upper, dtype=float)
-        if not is_invertible(self.directions):
+        if not _is_invertible(self.directions):
             raise InputError("a parallelotope needs n linearly independent directions of length n.")
         shapes_match = self.lower.shape == self.upper.shape == (len(self.directions),)
         if not shapes_match or not np.isfinite(self.upper - self.lower).all():
@@ -37,7 +37,7 @@ class Parallelotope:
     def from_generators(cls, anchor: ArrayLike, generators: ArrayLike) -> "Parallelotope":
         """From a vertex and the n edges that leave it, one in each row."""
         edges = np.array(generators, dtype=float)
-        if not is_invertible(edges):
+        if not _is_invertible(edges):
             raise InputError("a parallelotope needs n linearly independent generators.")
         directions = np.linalg.inv(edges.T)
         lower = directions @ np.array(anchor, dtype=float)

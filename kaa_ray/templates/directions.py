@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats, kernel, routine
-from kaa_ray.numerics.linear import invert_rows, multiply
+from kaa_ray.numerics.linear import invert_rows, multiply, orthogonalise
 
 
 @kernel
@@ -123,39 +123,14 @@ def carry_templates(
 
 @kernel
 def principal_directions(centred: Floats, scales: Floats) -> Floats:
-    """PCA of the rows of ``centred``, by one-sided Jacobi rotations, which resolve thin sets."""
+    """PCA of the rows of ``centred``."""
     count, n = centred.shape
-    columns, rows = np.empty((n, count + n)), np.empty((n, n))
+    columns, rows = np.empty((n, count)), np.empty((n, n))
     for j in range(n):
         for k in range(count):
             value = centred[k, j] / scales[j]
             columns[j, k] = value if abs(value) < 1e100 else 0.0
-        for k in range(n):
-            columns[j, count + k] = 1.0 if k == j else 0.0
-    for _ in range(12):
-        settled = True
-        for a in range(n):
-            for b in range(a):
-                aa, bb, ab = 0.0, 0.0, 0.0
-                for k in range(count):
-                    aa += columns[a, k] * columns[a, k]
-                    bb += columns[b, k] * columns[b, k]
-                    ab += columns[a, k] * columns[b, k]
-                if abs(ab) > 1e-4 * math.sqrt(aa * bb) + 1e-16 * (aa + bb):
-                    settled, ratio = False, (bb - aa) / (2.0 * ab)
-                    tangent = math.copysign(1.0, ratio) / (
-                        abs(ratio) + math.sqrt(1.0 + ratio * ratio)
-                    )
-                    cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
-                    for k in range(count + n):
-                        one, other = columns[a, k], columns[b, k]
-                        columns[a, k] = cosine * (one - tangent * other)
-                        columns[b, k] = cosine * (other + tangent * one)
-        if settled:
-            break
-    for j in range(n):
-        for k in range(n):
-            rows[j, k] = columns[j, count + k]
+    orthogonalise(columns, rows, 1e-4)
     _to_model_units(rows, scales)
     return rows
 

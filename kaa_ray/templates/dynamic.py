@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats
+from kaa_ray.numerics.linear import decompose, least_squares, product
 from kaa_ray.templates.directions import axis_scales, carry_templates, principal_directions
 from kaa_ray.templates.static import check_count
 from kaa_ray.templates.strategy import Context, TemplateStrategy
@@ -41,7 +42,7 @@ class Dynamic(TemplateStrategy):
         points = context.support_points
         images = context.image(points)
         # A vertex can lie just outside the domain of f through rounding.
-        defined = (np.abs(images) < 1e150).all(axis=1)
+        defined = (np.abs(images) < 1e100).all(axis=1)
         if defined.any():
             aim = _refined if context.tight else _as_published
             carried, principal = aim(state.carried, points[defined], images[defined], context)
@@ -54,15 +55,12 @@ def _as_published(
     template: Floats, points: Floats, images: Floats, context: Context
 ) -> tuple[Floats, Floats]:
     """A is the least-squares linear map, with no offset, and the PCA is in the model's units."""
-    linear_map = np.linalg.lstsq(points, images, rcond=None)[0].T
-    rows = template @ np.linalg.pinv(linear_map)
+    transposed = least_squares(points, images, 1e-14)
+    rows = least_squares(transposed, template.T, 1e-14).T
     lengths = np.abs(rows).max(axis=1, keepdims=True)
-    if (
-        np.isfinite(lengths).all()
-        and lengths.all()
-        and np.linalg.matrix_rank(rows / lengths) == len(rows)
-    ):
-        template = rows / lengths
+    if 0 < lengths.min() <= lengths.max() < np.inf:
+        sizes = decompose(rows / lengths)[1]
+        template = np.ascontiguousarray(rows / lengths) if sizes.min() > 1e-14 else template
     return template, principal_directions(images - images.mean(axis=0), np.ones(len(template)))
 
 
@@ -73,8 +71,8 @@ def _refined(
     is right along flat directions too, where the points say nothing."""
     scales = axis_scales(context.bundle.lower, context.bundle.upper, len(template))
     before, after = points - points.mean(axis=0), images - images.mean(axis=0)
-    misfit = after - before @ context.jacobian.T
-    correction = np.linalg.lstsq(before / scales, misfit, rcond=1e-2)[0].T / scales
+    misfit = after - product(before, context.jacobian.T)
+    correction = least_squares(before / scales, misfit, 1e-2).T / scales
     linear_map = np.ascontiguousarray(context.jacobian + correction)
     carried = carry_templates(template[None], _LEAST_SINE, linear_map, after, scales)[0]
     return carried, principal_directions(after, scales)

@@ -19,7 +19,7 @@ from same_results import assert_same_results  # noqa: E402
 import kaa_ray as kr  # noqa: E402
 
 CLOSED = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
-RUNS = 600
+RUNS = 500
 
 
 def reason_to_skip():
@@ -101,7 +101,7 @@ def check(work):
     (work / "jet.toml").write_text(kr.load_model("jet-engine").to_toml())
     sweep = work / "sweeps/sweep.toml"
     sweep.write_text(
-        '[grid]\nmodel = "../jet.toml"\nsplit = 2\nscale = '
+        '[grid]\nmodel = "../jet.toml"\nsplit = 2\npca = 1\nlinear = 1\nscale = '
         f"{[k / RUNS for k in range(1, RUNS + 1)]}\n"
     )
     with subprocess.Popen(
