@@ -89,7 +89,7 @@ def test_the_submitter_is_killed_and_the_same_command_resumes(undisturbed, tmp_p
     with started("sweep", sweep, "--out", tmp_path, "--workers", 2) as command:
         wait_for(lambda: command.family() and any(tmp_path.glob("runs/*.parquet")))
         command.process.kill()
-        wait_for(lambda: not command.family())
+        wait_for(lambda: not command.family("ray::SweepDriver"))
     before, done = stored_files(tmp_path), len(kr.open_results(tmp_path))
     assert 0 < len(tables_in(tmp_path)[0]) <= done < 160
     with started("sweep", sweep, "--out", tmp_path, "--workers", 2, "--json") as command:

@@ -59,6 +59,12 @@ def test_sweeps_as_people_save_them(cli, write, way):
     )
 
 
+def test_a_guessed_code_page_gets_a_warning_and_spoils_no_other_text(cli, write):
+    outcome = cli("models", write(CLEAN.encode() + b"# \xe9\n"))
+    assert 'name = "café"' in outcome.out
+    assert "line 15" in outcome.err and "Windows-1252" in outcome.err
+
+
 def test_mathematics_pasted_from_a_paper(write):
     pasted = """steps = 3
         dt = 0.1

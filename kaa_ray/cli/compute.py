@@ -96,7 +96,7 @@ def print_result(flowpipe: "Flowpipe", as_json: bool) -> None:
 def _print_parts(paving: "Paving") -> None:
     largest = sorted(paving.parts, key=lambda part: -part.share)[:_LISTED_PARTS]
     print(
-        f"\nThe {len(largest)} largest of {len(paving.parts):,} parts, "
+        f"\nThe largest parts ({len(largest)} of {len(paving.parts):,}), "
         "rounded (--json has all, exactly):"
     )
     rows = [

@@ -77,7 +77,10 @@ def main() -> None:
     gc.set_threshold(1_000_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            # TOML and CSV are UTF-8, whatever the locale of a pipe is.
+            stream.reconfigure(
+                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+            )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = exit_status(sys.argv[1:])
     gc.freeze()

@@ -36,8 +36,6 @@ def _local_environment() -> dict[str, str]:
         # folder.
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
-        # If this process is killed outright, the others give up on it soon.
-        "RAY_gcs_rpc_server_reconnect_timeout_s": "15",
         "RAY_enable_metrics_collection": "0",
         "RAY_DISABLE_IMPORT_WARNING": "1",
         "OMP_NUM_THREADS": "1",

@@ -1,6 +1,7 @@
 """Reads text and TOML files as editors and people save them."""
 
 import codecs
+import logging
 import re
 import tomllib
 from pathlib import Path
@@ -18,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _STRING_OR_COMMENT = re.compile(
     r"""("{3}(?:[^\\]|\\.)*?(?:"{3}|\Z)|'{3}.*?(?:'{3}|\Z)"""
     r"""|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#[^\n]*)""",
@@ -41,26 +43,34 @@ def read_text(path: Path) -> str:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{printable(str(path))}: {reason}. Check the path.") from None
+    shown = printable(str(path))
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(
+            f"{shown}: the file is past the limit of {limits.FILE_BYTES:,} bytes. Shorten it."
+        )
+    return re.sub(r"\r{0,2}\n|\r", "\n", _decode(data, shown)).strip("\ufeff\x1a")
+
+
+def _decode(data: bytes, source: str) -> str:
+    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
+    even, odd = (data[start:200:2].count(0) for start in (0, 1))
+    if encoding == "utf-8" and even + odd > len(data[:200]) // 4:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        if len(data) > limits.FILE_BYTES:
-            raise InputError(f"the file is larger than the limit of {limits.FILE_BYTES:,} bytes.")
-        return decode(data)
-    except InputError as error:
-        raise InputError(f"{printable(str(path))}: {error}") from None
-
-
-def decode(data: bytes) -> str:
-    marked = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if marked is None and b"\0" in data[:200]:
-        marked = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    for encoding in [marked] if marked else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return re.sub(r"\r{0,2}\n|\r", "\n", text).strip("\ufeff\x1a")
-    raise InputError("this is not a text file, or it is damaged. Save it as UTF-8.")
+        text = data.decode(encoding, "surrogateescape" if "8" in encoding else "strict")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"{source}: this is not a text file, or it is damaged. Save it as UTF-8.")
+    if first := _STRAY_BYTES.search(text):
+        logging.getLogger("kaa_ray").warning(
+            f"{source}, line {text.count(chr(10), 0, first.start()) + 1}: "
+            "this is not UTF-8, so it is "
+            "read as Windows-1252. If letters come out wrong, save the file as UTF-8."
+        )
+    return _STRAY_BYTES.sub(
+        lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", "replace"), text
+    )
 
 
 def _as_typed(code: str) -> str:

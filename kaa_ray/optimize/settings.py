@@ -8,8 +8,9 @@ import numpy as np
 from kaa_ray.model.tape import ABS, PRODUCT, SQUARE, Program
 from kaa_ray.optimize.basis import Basis, affordable_degree, monomial_basis
 
-# What ``auto`` may spend on subdividing one bound, in multiplications.
-_SUBDIVISION_BUDGET = 100_000
+# What ``auto`` may spend on subdividing one bound, in multiplications, times the dimension
+# squared: more dimensions mean more pairs, and less to gain from each cut.
+_SUBDIVISION_BUDGET = 500_000
 
 
 class Effort(NamedTuple):
@@ -47,7 +48,7 @@ def choose_effort(
             (codes < ABS).sum() * degree + np.isin(codes, (PRODUCT, SQUARE)).sum()
         )
         expansion = multiplications * math.comb(2 * variables + degree, degree) + 20 * nodes
-        affordable = min(32, _SUBDIVISION_BUDGET // expansion // 4 * 4)
+        affordable = min(32, _SUBDIVISION_BUDGET // (variables**2 * expansion) // 4 * 4)
         boxes = max_boxes or (400 if asked else affordable)
         effort = Effort(False, not asked, 256, boxes, precision or 2e-3)
     return effort, monomial_basis(variables, degree)

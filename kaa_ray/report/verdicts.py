@@ -124,7 +124,7 @@ def _shade(
     ax.contourf(*mesh, inside, levels=[0, inside.max()], colors=[colour], alpha=0.16, zorder=1)
     if inside.min() < 0:
         ax.contour(
-            *mesh, inside, levels=[0], colors=[colour], linewidths=1, linestyles="--", zorder=1
+            *mesh, inside, levels=[0], colors=[colour], linewidths=1, linestyles="--", zorder=4
         )
     if name not in ax.get_legend_handles_labels()[1]:
         ax.fill([], [], color=colour, alpha=0.3, label=name)

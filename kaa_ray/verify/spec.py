@@ -128,7 +128,11 @@ class Spec:
         """Whether steps 0 to ``last_step`` alone show that the spec fails."""
         known = self.unknown()
         known[: last_step + 1] = margins[: last_step + 1]
-        return bool(self.logic.at_most(known[..., :1], known[..., 1:])[0] < 0)
+        return self.possible_margin(known) < 0
+
+    def possible_margin(self, margins: Floats) -> float:
+        """Negative only if the spec fails."""
+        return float(self.logic.at_most(margins[..., :1], margins[..., 1:])[0])
 
     def sampled_margins(self, states: Floats) -> Floats:
         """For each simulated trajectory: about its margin, negative if it breaks the spec."""

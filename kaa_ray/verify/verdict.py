@@ -76,7 +76,13 @@ class Verdict:
                 count = sum(part.verdict == name for part in paving.parts)
                 label = name if name == "undecided" else f"proved {name}"
                 facts.append(
-                    (label, f"{getattr(paving, name):.1%} of the volume, in {count:,} parts")
+                    (
+                        label,
+                        (
+                            f"{getattr(paving, name):.1%} of the volume, "
+                            f"in {count:,} part{'s' * (count != 1)}"
+                        ),
+                    )
                 )
         return facts
 

@@ -10,7 +10,7 @@ from kaa_ray.reach.cells import Cell, grid_of
 from kaa_ray.reach.cuts import cut_scores
 from kaa_ray.reach.image import Solver
 from kaa_ray.reach.job import Progress
-from kaa_ray.reach.piece import Executor, Piece, Stretch, complete
+from kaa_ray.reach.piece import Executor, Piece, complete
 from kaa_ray.reach.request import Request
 from kaa_ray.reach.samples import Sampler
 from kaa_ray.reach.step import Stop
@@ -37,10 +37,10 @@ class Leaf(NamedTuple):
     side: int | None = None
 
 
-def _best_side(sampler: Sampler, spec: Spec, stretch: Stretch) -> int | None:
-    """While the enclosure is loose, cut what bends; once it is tight, what moves the margin."""
-    grid, cell, stop = sampler.grid, sampler.cell, stretch.piece.stop
-    bends, widths = cut_scores(grid, cell, sampler.steps if stop is None else stop.step)
+def _best_side(sampler: Sampler, spec: Spec, stop: Stop | None, span: float) -> int | None:
+    """``span`` is the width of the margin's bounds. For the part of it that real trajectories
+    explain, cut what moves the margin; for the rest, what bends them."""
+    bends, _ = cut_scores(sampler.grid, sampler.cell, sampler.steps if stop is None else stop.step)
     sides = np.flatnonzero(bends >= 0)
     if not len(sides):
         return None
@@ -48,18 +48,11 @@ def _best_side(sampler: Sampler, spec: Spec, stretch: Stretch) -> int | None:
     faces[sides, :, np.arange(len(sides))] = (-1.0, 1.0)
     positions = np.concatenate([faces.reshape(len(bends), -1), np.zeros((len(bends), 1))], axis=1)
     margins = margins_of(sampler, spec, sampler.held(positions))
-    boxes = np.concatenate([rows.boxes for rows in stretch.rows])
     with np.errstate(all="ignore"):
         moves = (
             np.nan_to_num(np.abs(margins[:-1] - margins[-1]), posinf=0.0).reshape(2, -1).sum(axis=0)
         )
-        bloat = (
-            np.nanmax(
-                (boxes[..., 1] - boxes[..., 0]).mean(axis=0) / widths.mean(axis=0), initial=1.0
-            )
-            - 1
-        )
-    looseness = 1.0 if stop and stop.status != "empty" else float(np.clip(bloat, 0.1, 0.9))
+    looseness = float(np.clip(1 - moves.sum() / span, 0.2, 1.0)) ** 2 if span > 0 else 1.0
     scores = looseness * bends[sides] / bends[sides].sum() + (1 - looseness) * moves / (
         moves.sum() or 1.0
     )
@@ -88,7 +81,8 @@ def _examine(task: tuple[Piece, bool], solver: Solver) -> Examined[Leaf]:
         found = confirm(sampler, spec, worst) if close else None
         leaf = leaf._replace(sampled=sampled, worst=worst, counterexample=found)
     if verdict == "undecided":
-        leaf = leaf._replace(side=_best_side(sampler, spec, stretch))
+        span = spec.possible_margin(margins) - margin
+        leaf = leaf._replace(side=_best_side(sampler, spec, stop, span))
     return examined(stretch, leaf, started)
 
 

@@ -58,10 +58,8 @@ def speed(options: Namespace) -> None:
             if adaptive
             else {"templates": kr.Static(), "method": "paper", "optimizer": "bernstein"}
         )
-        bounds, boxes = (
-            kr.reach(model, **settings).bounds,
-            sapo.boxes(sapo.run(options.sapo, path)[1]),
-        )
+        bounds = kr.reach(model, **settings).bounds
+        boxes = sapo.boxes(sapo.run(options.sapo, path)[1], bounds)
         widths = _summed_widths(bounds[: len(boxes)]).sum() / _summed_widths(boxes).sum()
         ratios = f"{theirs / seconds:.0f}", f"{theirs / process:.2g}", f"{widths:.2f}"
         rows.append([label, duration(seconds), duration(process), duration(theirs), *ratios])
@@ -113,13 +111,13 @@ def _compare(options: Namespace, path: Path) -> list[str]:
 
     ours = f"{flowpipe.status}, {'sound' if holds_simulation(flowpipe.bounds) else 'UNSOUND'}"
     try:
-        boxes = sapo.boxes(sapo.run(options.sapo, path)[1])[: len(flowpipe)]
+        boxes = sapo.boxes(sapo.run(options.sapo, path, 120)[1], flowpipe.bounds)
     except (subprocess.SubprocessError, ValueError) as error:
         return [
             "reachability",
             str(model.steps),
             ours,
-            "no answer in 20 s" if isinstance(error, subprocess.TimeoutExpired) else "fails",
+            "no answer in 120 s" if isinstance(error, subprocess.TimeoutExpired) else "fails",
             "",
         ]
     theirs = "sound" if holds_simulation(boxes) else "loses states"
@@ -133,7 +131,7 @@ def _compare(options: Namespace, path: Path) -> list[str]:
         str(model.steps),
         ours,
         theirs,
-        f"{ratios.max():.3g}" if len(ratios) else "",
+        f"{ratios.max():.4g}" if len(ratios) else "",
     ]
 
 

@@ -76,16 +76,20 @@ def polytopes(output: str) -> list[list[tuple[np.ndarray, np.ndarray]]]:
     return [[(np.array(p["A"]), np.array(p["b"])) for p in union] for union in steps]
 
 
-def boxes(output: str) -> np.ndarray:
+def boxes(output: str, ours: np.ndarray) -> np.ndarray:
     """``result[step, variable]`` is (lower, upper), up to the first step with no set.
 
-    Sapo prints six digits, so each bound is first moved out by half a unit in the last of them.
+    Sapo prints six digits, so each plane is first moved out by what that rounding could do to
+    states of the size of ``ours``, which are bounds on the same steps.
     """
     found = []
-    for union in polytopes(output):
+    for union, box in zip(polytopes(output), ours, strict=False):
         if not union or not all(np.isfinite(b).all() for _, b in union):
             break
-        n = union[0][0].shape[1]
+        n, size = len(box), np.abs(box).max(axis=1)
+        union = [
+            (a, b + 5e-6 * (np.abs(b) + (np.abs(a) * (a != a.round())) @ size)) for a, b in union
+        ]
         ends = np.array([[_ends(a, b, axis) for axis in np.eye(n)] for a, b in union])
         if np.isnan(ends).any():
             break
@@ -94,7 +98,6 @@ def boxes(output: str) -> np.ndarray:
 
 
 def _ends(a: np.ndarray, b: np.ndarray, axis: np.ndarray) -> list[float]:
-    b = b + 5e-6 * np.abs(b)
     if (np.count_nonzero(a, axis=1) == 1).all():  # A box may be far below any solver's tolerance.
         slopes = a @ axis
         return [max(b[slopes < 0] / slopes[slopes < 0]), min(b[slopes > 0] / slopes[slopes > 0])]
