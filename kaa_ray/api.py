@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 Location = str | os.PathLike[str]
 Reporter = Callable[[Progress], None]
+_RUNS_CHECKED_HERE = 2_000
 _log = logging.getLogger("kaa_ray")
 
 
@@ -172,7 +173,7 @@ def sweep(
     """Compute the runs of a sweep that ``out`` does not hold yet.
 
     ``source`` is a sweep file, or a mapping with its keys "grid" and "case", in which a model may
-    be a Model. The whole sweep is checked before anything starts.
+    be a Model. The whole sweep is checked before any run starts.
     """
     from kaa_ray.distributed.ledger import Ledger, run_in_process
     from kaa_ray.distributed.sweep_file import read_sweep
@@ -184,15 +185,24 @@ def sweep(
         k: plan.placement.get(k) if v is None else v for k, v in given.items()
     }
     placement = choose_placement(**chosen, default="local")
-    ledger = Ledger(plan, Folder(out), progress or (lambda _: None))
-    if placement.ray == "off" or not ledger.unfinished:
-        run_in_process(ledger)
+    folder, report = Folder(out), progress or (lambda _: None)
+    ledger = None
+    if placement.ray == "off" or len(plan) <= _RUNS_CHECKED_HERE:
+        ledger = Ledger(plan, plan.checked_runs(), folder, report)
+        if placement.ray == "off" or not ledger.unfinished:
+            run_in_process(ledger)
+            return ledger.close()
     else:
-        from kaa_ray.distributed.pool import Pool
-        from kaa_ray.distributed.session import connect
+        plan.spot_check()
+        folder.prepare()
 
-        with connect(placement) as session:
-            Pool(session, ledger).run()
+    from kaa_ray.distributed.checking import checked_runs_on_ray
+    from kaa_ray.distributed.pool import Pool
+    from kaa_ray.distributed.session import connect
+
+    with connect(placement) as session:
+        ledger = ledger or Ledger(plan, checked_runs_on_ray(session, plan), folder, report)
+        Pool(session, ledger).run()
     return ledger.close()
 
 

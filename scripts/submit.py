@@ -34,14 +34,14 @@ CONNECT_SECONDS = 20
 def stage(work: Path, scratch: Path) -> tuple[Path, str]:
     """The folder to upload, and the work's path in it.
 
-    A script brings its whole folder. A sweep file is checked here, and brings only its models.
+    A script brings its whole folder. A sweep file is spot-checked here, and brings only its models.
     """
     if not work.is_file():
         raise InputError(f"{work}: no such file. Give a sweep file or a Python script.")
     if work.suffix.lower() == ".py":
         return work.parent, work.name
     sweep = read_sweep(work)
-    list(sweep.checked_runs())
+    sweep.spot_check()
     names = [name for name in sweep.model_names if name not in bundled_models()]
     for name in names:
         if Path(name).expanduser().is_absolute():

@@ -123,3 +123,12 @@ def test_a_driver_with_no_shared_disk_hands_over_files_and_takes_back_checkpoint
     assert resumed > 0
     kr.sweep(plan, out=tmp_path / "here", ray="off")
     assert_same_results(tmp_path / "ray", tmp_path / "here")
+
+
+def test_a_large_sweep_is_checked_on_ray_before_any_run_starts(tmp_path):
+    model = kr.Model(next={"x": "x/(k - 1234)"}, initial={"x": (0, 1)}, constants={"k": 0}, steps=0)
+    with pytest.raises(kr.InputError, match=r"set\.k=1234.*division by zero"):
+        kr.sweep({"grid": {"model": model, "set.k": range(2100)}}, out=tmp_path)
+    assert not any(tmp_path.glob("*/*.parquet"))
+    result = kr.sweep({"grid": {"model": model, "set.k": [1, 2, 3] * 700}}, out=tmp_path)
+    assert (result.runs, result.computed) == (3, 3)

@@ -122,7 +122,7 @@ def test_a_crash_is_recorded_the_rest_go_on_and_a_repeat_retries_it(cli, sweep, 
 
 def test_a_run_that_keeps_killing_its_driver_is_given_up_alone(tmp_path):
     plan = read_sweep({"grid": {"model": "sir", "steps": [1, 2, 3, 4, 5]}})
-    ledger = Ledger(plan, Folder(tmp_path), lambda _: None)
+    ledger = Ledger(plan, plan.checked_runs(), Folder(tmp_path), lambda _: None)
     while ledger.unfinished:
         work = ledger.next_batch(1)
         if 3 in work.runs:

@@ -58,7 +58,7 @@ def _list_runs(file: str, out: str | None, as_json: bool) -> None:
     from kaa_ray.store.results import stored_ids
 
     plan = read_sweep(file)
-    runs = list(plan.checked_runs())
+    runs = [(index, run) for run, index in plan.checked_runs().items()]
     stored = stored_ids(out) if out else set()
     reused = sum(run in stored for _, run in runs)
     if as_json:

@@ -30,12 +30,16 @@ class Batch(NamedTuple):
 
 
 class Report(NamedTuple):
-    """``paused`` is the run that is not finished and stays with this driver, and ``checkpoints``
-    its chain. ``files`` are all that were written, in order. ``resumed`` counts runs that went
-    on from a checkpoint."""
+    """The ``stored`` runs are in ``part``, and ``failures`` says by id whether each failed.
+
+    ``paused`` is the run that is not finished and stays with this driver, and ``checkpoints`` its
+    chain. ``files`` are all that were written, in order. ``resumed`` counts runs that went on from
+    a checkpoint.
+    """
 
     stored: list[int]
-    failed: int
+    part: str | None
+    failures: dict[str, bool]
     resumed: int
     seconds: float
     paused: int | None
@@ -83,16 +87,20 @@ class BatchRunner:
             self._open = None
         chain = self._open.chain.names if self._open else []
         files = chain[-1:]
+        name = None
         if finished:
             name = write_part(self.folder, list(finished.values()))
             files += [f"bundles/{name}", f"runs/{name}"]
         for spool in spools:
             spool.close()
-        failed = sum(run.record["status"] == "failed" for run in finished.values())
+        failures = {
+            run.record["run"]: run.record["status"] == "failed" for run in finished.values()
+        }
         paused = self._open.index if self._open else None
         return Report(
             list(finished),
-            failed,
+            name,
+            failures,
             self._resumed,
             clock() - started,
             paused,

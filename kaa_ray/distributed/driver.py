@@ -18,7 +18,7 @@ from kaa_ray.reach.rows import Rows
 from kaa_ray.reach.summary import Summary
 from kaa_ray.store.spool import Spool
 
-_REPLY_SECONDS, _REPLY_BYTES = 0.3, 8_000_000
+_REPLY_SECONDS, _REPLY_BYTES = 0.5, 8_000_000
 _MOST_RESTARTS = 3
 _log = logging.getLogger("kaa_ray")
 
@@ -69,7 +69,7 @@ def driver_options(grain: str) -> dict[str, Any]:
 def lost_driver(error: Exception) -> ClusterError:
     last_line = str(error).strip().splitlines()[-1]
     return ClusterError(
-        f"Ray keeps losing the driver actor: {shorten(last_line, 300)} Check that every node has "
+        f"Ray keeps losing the work: {shorten(last_line, 300)} Check that every node has "
         "this version of Kaa-Ray and enough memory."
     )
 

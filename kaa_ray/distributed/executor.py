@@ -4,17 +4,17 @@ Data travels as pickled bytes: Ray would hand arrays over read-only, and numba w
 kernel again for those.
 """
 
+import math
 import pickle
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import ray
 from ray import cloudpickle
 
-from kaa_ray.numerics.jit import Floats, clock
+from kaa_ray.numerics.jit import Floats, Ints, clock
 from kaa_ray.reach.compilation import load_kernels
 from kaa_ray.reach.image import NOTHING, Function, Solver, Work, solve
 from kaa_ray.reach.piece import Item, Result
@@ -45,6 +45,20 @@ def warm_up() -> None:
     time.sleep(0.05)  # So that each of these tasks starts a worker of its own.
 
 
+def _shrinking_shares(directions: int, workers: int, seconds: float) -> list[Ints]:
+    """Large shares first, to make few tasks, and small ones last, so that all finish together."""
+    least = min(directions * 2 * _LEAST_SHARE_SECONDS / seconds, directions / workers)
+    # Neighbouring directions cost about the same, so each share gets some from everywhere.
+    rest, shares = np.argsort(np.arange(directions) * 0.618 % 1, kind="stable"), []
+    while len(rest):
+        size = math.ceil(
+            max(least, directions * _LEAST_SHARE_SECONDS / seconds, len(rest) / (2.5 * workers))
+        )
+        shares.append(rest[:size])
+        rest = rest[size:]
+    return shares
+
+
 class RayExecutor:
     """``helpers`` is how many CPUs its tasks may take. ``tasks`` counts those it has sent."""
 
@@ -52,7 +66,8 @@ class RayExecutor:
         self.helpers, self.tasks, self._by_pair = helpers, 0, grain == "pair"
         self._warming: list[Any] = []
         self._warm = 0
-        self._step_seconds, self._piece_seconds = 0.0, 0.0
+        self._step_seconds: float | None = None
+        self._piece_seconds = 0.0
         self._function: tuple[Function | None, Any] = (None, None)
 
     def ready_helpers(self, patience: float = 0.0) -> int:
@@ -110,55 +125,82 @@ class RayExecutor:
         return pairs, supports
 
     def _solve_by_cost(self, function: Function, work: Work) -> tuple[Floats, Floats]:
-        shares = min(int(self._step_seconds / _LEAST_SHARE_SECONDS), len(work.weights))
-        shares = min(shares, 1 + self.ready_helpers()) if shares > 1 and self.helpers else 1
-        if shares == 1:
+        m, estimate = len(work.weights), self._step_seconds
+        if estimate is None:  # Nothing is measured yet, and only subdivision makes a pair dear.
+            estimate = 0.0 if function.effort.sparing else 1e-4 * len(work.forms) * m
+        helpers = self.ready_helpers() if estimate > 2 * _LEAST_SHARE_SECONDS else 0
+        if not helpers:
             started = clock()
             result = solve(function, work)
-            self._step_seconds += 0.5 * (clock() - started - self._step_seconds)
+            self._step_seconds = 0.5 * (estimate + clock() - started)
             return result
-        # Neighbouring directions cost about the same, so they are dealt out like cards.
-        parts = [
-            work.part(slice(None), slice(k, None, shares), programs=True) for k in range(shares)
-        ]
-        references = [self._send(function, part) for part in parts[1:]]
-        results, own = self._gather(lambda k: solve(function, parts[k]), references)
-        self._step_seconds += 0.5 * (own * shares - self._step_seconds)
-        pairs = np.empty((len(work.forms), len(work.weights), *results[0][0].shape[2:]))
+        shares = _shrinking_shares(m, 1 + helpers, estimate)
+
+        def part(k: int) -> Work:
+            return work.part(slice(None), shares[k], programs=True)
+
+        results, mine = self._share_out(
+            len(shares),
+            helpers,
+            lambda k: solve(function, part(k)),
+            lambda k: self._send(function, part(k)),
+        )
+        self._step_seconds = 0.5 * (
+            estimate + sum(mine.values()) * m / sum(len(shares[k]) for k in mine)
+        )
+        pairs = np.empty((len(work.forms), m, *results[0][0].shape[2:]))
         supports = np.empty((len(work.slopes), 2)) if len(work.slopes) else NOTHING
-        for k, (bounds, support) in enumerate(results):
-            pairs[:, k::shares], supports[k::shares] = bounds, support
+        for share, (bounds, support) in zip(shares, results, strict=True):
+            pairs[:, share] = bounds
+            if len(support):
+                supports[share] = support
         return pairs, supports
 
     def map(self, task: Callable[[Item, Solver], Result], items: Sequence[Item]) -> list[Result]:
-        shares = 1 if self._by_pair or len(items) < 2 else min(len(items), 1 + self.ready_helpers())
-        references = [
-            compute_pieces.remote(pack((task, items[k::shares]))) for k in range(1, shares)
-        ]
-        self.tasks += len(references)
-        solver = self.solver if shares == 1 else solve
-        parts, own = self._gather(
-            lambda k: [task(item, solver) for item in items[k::shares]], references
+        helpers = 0 if self._by_pair or len(items) < 2 else self.ready_helpers()
+        shares, solver = min(len(items), 1 + helpers), solve if helpers else self.solver
+
+        def send(k: int) -> Any:
+            self.tasks += 1
+            return compute_pieces.remote(pack((task, items[k::shares])))
+
+        parts, mine = self._share_out(
+            shares, helpers, lambda k: [task(item, solver) for item in items[k::shares]], send
         )
         if items:
-            self._piece_seconds = own / len(parts[0])
+            self._piece_seconds = sum(mine.values()) / sum(len(parts[k]) for k in mine)
         return [parts[k % shares][k // shares] for k in range(len(items))]
 
-    def _gather(
-        self, here: Callable[[int], Result], references: list[Any]
-    ) -> tuple[list[Result], float]:
-        """Do share 0, and any other whose task is lost or very late. Also returns share 0's
-        time."""
-        started = clock()
-        results = [here(0)]
-        own = clock() - started
-        if references:
-            ray.wait(references, num_returns=len(references), timeout=2 + 4 * own)
-        for k, reference in enumerate(references, start=1):
-            with suppress(ray.exceptions.RayError):
-                results.append(pickle.loads(ray.get(reference, timeout=0.05)))
-                continue
-            ray.cancel(reference)
-            self._warm = max(0, self._warm - 1)
-            results.append(here(k))
-        return results, own
+    def _share_out(
+        self, shares: int, helpers: int, here: Callable[[int], Result], send: Callable[[int], Any]
+    ) -> tuple[list[Result], dict[int, float]]:
+        """Every share's result, and the seconds of each one done here.
+
+        The driver takes shares too, and in the end any whose task is lost or very late.
+        """
+        waiting, sent, running = list(range(shares))[::-1], dict[int, Any](), list[Any]()
+        results: dict[int, Result] = {}
+        mine: dict[int, float] = {}
+        while waiting:
+            if running:
+                running = ray.wait(running, num_returns=len(running), timeout=0)[1]
+            # A second share in each helper's queue keeps it busy while the driver is.
+            while len(waiting) > 1 and len(running) < helpers * (
+                2 if len(waiting) > helpers + 1 else 1
+            ):
+                k = waiting.pop()
+                sent[k] = send(k)
+                running.append(sent[k])
+            k, started = waiting.pop(), clock()
+            results[k] = here(k)
+            mine[k] = clock() - started
+        if running:
+            ray.wait(running, num_returns=len(running), timeout=2 + 4 * sum(mine.values()))
+        for k, reference in sent.items():
+            try:
+                results[k] = pickle.loads(ray.get(reference, timeout=0.05))
+            except ray.exceptions.RayError:
+                ray.cancel(reference)
+                self._warm = max(0, self._warm - 1)
+                results[k] = here(k)
+        return [results[k] for k in range(shares)], mine

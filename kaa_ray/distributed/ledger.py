@@ -40,14 +40,16 @@ class SweepResult:
 
 
 class Ledger:
-    def __init__(self, sweep: Sweep, folder: Folder, report: Callable[[Progress], None]) -> None:
+    def __init__(
+        self, sweep: Sweep, runs: dict[str, int], folder: Folder, report: Callable[[Progress], None]
+    ) -> None:
+        """``runs`` has each checked run's number in the sweep, by id."""
         self.sweep, self.folder, self._report = sweep, folder, report
-        runs = list(sweep.checked_runs())
         folder.prepare()
         self._index = Index(folder)
         self._index.update(check_pages=True)
         saved = checkpoint_files(folder)
-        left = [(index, run) for index, run in runs if run not in self._index]
+        left = [(index, run) for run, index in runs.items() if run not in self._index]
         self._checkpoints = {
             index: longest_chain(saved[run]) for index, run in left if run in saved
         }
@@ -91,8 +93,11 @@ class Ledger:
 
     def absorb(self, batch: Batch, report: Report, node: str) -> None:
         result, started = self.result, len(report.stored) + (report.paused is not None)
-        result.computed += len(report.stored) - report.failed
-        result.failed += report.failed
+        failed = sum(report.failures.values())
+        result.computed += len(report.stored) - failed
+        result.failed += failed
+        if report.part is not None:
+            self._index.take_in(report.part, report.failures)
         result.resumed += report.resumed
         result.nodes[node] = result.nodes.get(node, 0) + len(report.stored)
         self._busy_seconds += report.seconds

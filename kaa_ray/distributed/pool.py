@@ -41,7 +41,6 @@ class Pool:
         self._marker = f"{STAGING}/sweep-{uuid.uuid4().hex}"
         self._actors: Any = ray.remote(SweepDriver).options(**driver_options(self._grain))
         self._calls: dict[Any, _Member] = {}
-        self._cpus, self._counted = session.cpus(), time.monotonic()
         self._failed_starts, self._began = 0, False
 
     def run(self) -> None:
@@ -65,9 +64,7 @@ class Pool:
         return sum(member.batch is not None for member in self._calls.values())
 
     def _resize(self) -> None:
-        if time.monotonic() - self._counted > 2:
-            self._cpus, self._counted = self._session.cpus(), time.monotonic()
-        ledger, wanted, placement = self._ledger, self._cpus, self._session.placement
+        ledger, wanted, placement = self._ledger, self._session.cpus(), self._session.placement
         backlog = ledger.waiting * (ledger.seconds_each or time.monotonic() - ledger.started)
         if (
             placement.ray != "local"
@@ -112,18 +109,20 @@ class Pool:
                 ledger.lose(member.batch, shorten(str(error).strip().splitlines()[-1], 300))
             else:
                 self._failed_starts += 1
-                if self._failed_starts > 3 + 2 * self._cpus:
+                if self._failed_starts > 3 + 2 * self._session.cpus():
                     raise lost_driver(error) from None
         del self._calls[call]
 
     def _assign(self, member: _Member, paused: int | None) -> Any:
         ledger = self._ledger
-        drivers = min(len(self._calls), self._cpus)
+        drivers = min(len(self._calls), self._session.cpus())
         member.batch = ledger.next_batch(drivers) if paused is None else ledger.batch_of([paused])
         for name in member.batch.checkpoints if paused is None and not member.direct else ():
             send_file(member.actor, name, ledger.folder)
         if self._grain == "pair":
-            helpers = max(1, self._cpus // drivers) * (1 if self._session.placement.workers else 4)
+            helpers = max(1, self._session.cpus() // drivers) * (
+                1 if self._session.placement.workers else 4
+            )
         else:
-            helpers = -(-(self._cpus - drivers) // drivers)
+            helpers = -(-(self._session.cpus() - drivers) // drivers)
         return member.actor.work.remote(member.batch, helpers)

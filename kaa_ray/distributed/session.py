@@ -172,19 +172,25 @@ class Session:
     """A connection to Ray."""
 
     def __init__(self, placement: Placement) -> None:
-        self.placement = placement
-        self._checked = time.monotonic()
+        self.placement, self._cpus = placement, 0
+        self._counted = self._checked = time.monotonic()
 
     def cpus(self) -> int:
         """How many CPUs may be used now."""
-        found = int(ray.cluster_resources().get("CPU", 0))
-        return max(1, min(found, self.placement.workers or found))
+        if not self._cpus or time.monotonic() - self._counted > 2:
+            found = int(ray.cluster_resources().get("CPU", 0))
+            self._cpus, self._counted = (
+                max(1, min(found, self.placement.workers or found)),
+                time.monotonic(),
+            )
+        return self._cpus
 
     def wait(self, references: list[Any], seconds: float = 1.0) -> list[Any]:
         """Those that are ready, after at most ``seconds``. Notices a cluster that has gone."""
         ready, _ = ray.wait(references, timeout=seconds)
         if ready:
             self._checked = time.monotonic()
+            ready, _ = ray.wait(references, num_returns=len(references), timeout=0)
         elif time.monotonic() - self._checked > 4:
             address = self.placement.ray
             address = (

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -68,26 +68,44 @@ class Sweep:
         defaults = {"pave": True} if model.origin.problem == "synthesis" else {}
         return make_request(model, defaults | options | {"set": changes}, verify)
 
-    def checked_runs(self) -> Iterator[tuple[int, str]]:
-        """The number and id of each distinct run. Any error in any run is raised from here."""
-        seen: set[str] = set()
-        models: set[int] = set()
-        for index in range(len(self)):
+    def check(self, indices: Iterable[int]) -> list[str]:
+        """The ids of these runs. Any error in any of them is raised from here."""
+        ids, variants = [], set[int]()
+        for index in indices:
             try:
                 request = self.request(index)
                 variant = hash(
                     (request.base, request.steps, request.scale, request.set, request.spec)
                 )
-                if variant not in models:
+                if variant not in variants:
                     check_request(request)
-                    models.add(variant)
+                    variants.add(variant)
             except InputError as error:
-                raise InputError(
-                    f"{self.source}, run '{shorten(self.describe(index), 150)}': {error}"
-                ) from None
-            if request.id not in seen:
-                seen.add(request.id)
-                yield index, request.id
+                run = shorten(self.describe(index), 150)
+                raise InputError(f"{self.source}, run '{run}': {error}") from None
+            ids.append(request.id)
+        return ids
+
+    def spot_check(self) -> None:
+        """Catch the usual mistakes at once: in each case's ends, and in some runs between."""
+        ends = [
+            index
+            for start in self._starts
+            for index in (start - 1, start)
+            if 0 <= index < len(self)
+        ]
+        self.check([*ends, *range(0, len(self), 1 + len(self) // 100)])
+
+    def checked_runs(self) -> dict[str, int]:
+        return distinct(self.check(range(len(self))))
+
+
+def distinct(ids: Iterable[str]) -> dict[str, int]:
+    """The number of the first run with each id."""
+    found: dict[str, int] = {}
+    for index, run in enumerate(ids):
+        found.setdefault(run, index)
+    return found
 
 
 def _shown(value: object) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from kaa_ray.model.evaluate import secant_jacobian
 from kaa_ray.model.tape import Tape
-from kaa_ray.numerics.jit import Flags, Floats
+from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.optimize.basis import Basis
 from kaa_ray.optimize.pairs import bound_pairs
 from kaa_ray.optimize.settings import Effort
@@ -37,7 +37,7 @@ class Work(NamedTuple):
     slopes: Floats
     wanted: Flags
 
-    def part(self, parallelotopes: slice, directions: slice, programs: bool) -> "Work":
+    def part(self, parallelotopes: slice, directions: slice | Ints, programs: bool) -> "Work":
         """Some of the pairs, with or without their directions' linear programs."""
         wanted = self.wanted[parallelotopes, directions].copy() if self.wanted.size else self.wanted
         slopes = self.slopes[directions].copy() if programs else NOTHING

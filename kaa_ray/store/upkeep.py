@@ -2,6 +2,8 @@
 
 import logging
 from collections import deque
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pyarrow as pa
@@ -47,6 +49,7 @@ class Index:
         self.folder = folder
         self._holders: dict[str, tuple[bool, str]] = {}
         self._seen: set[str] = set()
+        self._surplus: dict[str, set[str]] = {}
 
     def __contains__(self, run: str) -> bool:
         return run in self._holders and not self._holders[run][0]
@@ -54,46 +57,62 @@ class Index:
     def part_of(self, run: str) -> str:
         return self._holders[run][1]
 
-    def update(self, check_pages: bool = False) -> None:
-        """Take in the parts that are new, mending what a crash or a second writer left."""
-        with self.folder.failures("write to"), self.folder.exclusive():
-            runs, bundles = part_sizes(self.folder)
-            check_pages &= self.folder.is_local and sum(bundles.values()) < _CHECKED_BYTES
-            surplus: dict[str, set[str]] = {}
-            names = sorted((runs.keys() | bundles.keys()) - self._seen)
-            damaged = []
-            for name in names:
-                try:
-                    if name not in bundles:
-                        read_runs(self.folder, name, ["run"])
-                        raise DamagedFile(self.folder, f"bundles/{name}", "is missing")
-                    self._take_in(name, name in runs, check_pages, surplus)
-                except DamagedFile as error:
-                    damaged.append((name, error.description))
-            for name, problem in damaged:
-                _log.warning(f"{problem}. It is moved to damaged/, and its runs count as not done.")
-                for table, present in (("bundles", bundles), ("runs", runs)):
-                    if name in present:
-                        self.folder.move(f"{table}/{name}", f"damaged/{table}-{name}")
-            for name, losers in surplus.items():
-                if name in bundles:
-                    self._drop(name, losers)
-
-    def _take_in(
-        self, name: str, has_runs: bool, check_pages: bool, surplus: dict[str, set[str]]
-    ) -> None:
-        table = runs_in_footer(self.folder, name)
-        if check_pages:
-            deque(read_batches(self.folder, name), maxlen=0)
-        if not has_runs or read_runs(self.folder, name)["run"] != table["run"]:
-            write_runs(self.folder, name, table)
+    def take_in(self, name: str, failures: Mapping[str, bool]) -> None:
+        """Note a part's runs, and whether each failed. Its writer can do so without any reading."""
         self._seen.add(name)
-        for run, status in zip(table["run"].to_pylist(), table["status"].to_pylist(), strict=True):
-            claim = (status == "failed", name)
+        for run, failed in failures.items():
+            claim = (failed, name)
             rival = self._holders.get(run, claim)
             self._holders[run] = min(claim, rival)
             if rival != claim:
-                surplus.setdefault(max(claim, rival)[1], set()).add(run)
+                self._surplus.setdefault(max(claim, rival)[1], set()).add(run)
+
+    def update(self, check_pages: bool = False) -> None:
+        """Take in the parts that are new, mending what a crash or a second writer left."""
+        folder = self.folder
+        with folder.failures("write to"), folder.exclusive():
+            runs, bundles = part_sizes(folder)
+            check_pages &= folder.is_local and sum(bundles.values()) < _CHECKED_BYTES
+
+            def examine(name: str) -> dict[str, bool] | DamagedFile:
+                try:
+                    return self._examine(name, name in runs, name in bundles, check_pages)
+                except DamagedFile as error:
+                    return error
+
+            names = sorted((runs.keys() | bundles.keys()) - self._seen)
+            # An object store answers slowly, but answers many at once.
+            with ThreadPoolExecutor(1 if folder.is_local else 32) as pool:
+                found = list(pool.map(examine, names))
+            for name, outcome in zip(names, found, strict=True):
+                if not isinstance(outcome, DamagedFile):
+                    self.take_in(name, outcome)
+                    continue
+                _log.warning(
+                    f"{outcome.description}. It is moved to damaged/, "
+                    "and its runs count as not done."
+                )
+                for table, present in (("bundles", bundles), ("runs", runs)):
+                    if name in present:
+                        folder.move(f"{table}/{name}", f"damaged/{table}-{name}")
+            while self._surplus:
+                name, losers = self._surplus.popitem()
+                if name in bundles:
+                    self._drop(name, losers)
+
+    def _examine(
+        self, name: str, has_runs: bool, has_bundles: bool, check_pages: bool
+    ) -> dict[str, bool]:
+        listed = read_runs(self.folder, name)["run"] if has_runs else None
+        if not has_bundles:
+            raise DamagedFile(self.folder, f"bundles/{name}", "is missing")
+        table = runs_in_footer(self.folder, name)
+        if check_pages:
+            deque(read_batches(self.folder, name), maxlen=0)
+        if listed is None or listed != table["run"]:
+            write_runs(self.folder, name, table)
+        failed = (status == "failed" for status in table["status"].to_pylist())
+        return dict(zip(table["run"].to_pylist(), failed, strict=True))
 
     def _drop(self, name: str, losers: set[str]) -> None:
         def without_losers(table: pa.Table) -> pa.Table:

@@ -4,6 +4,7 @@ import statistics
 import tempfile
 import time
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import ray
@@ -20,7 +21,7 @@ from kaa_ray.model.bundled import bundled_models
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.upkeep import Index
 
-HEAVY = "run coupled-vanderpol --random 20 --optimizer branch-and-bound --precision 1e-9 --scale 2"
+HEAVY = "run coupled-vanderpol --random 16 --optimizer branch-and-bound --precision 1e-9 --scale 2"
 
 
 def _sweep(options: Namespace, model: str, runs: int, steps: int, workers: int):
@@ -39,8 +40,8 @@ def workers(options: Namespace) -> None:
         f"`{HEAVY}`": [
             figures_of(*HEAVY.split(), "--ray", "local", "--workers", n) for n in (1, 2)
         ],
-        "a sweep of 150 runs of laub-loomis": [
-            _sweep(options, "laub-loomis", 150, 200, n) for n in (1, 2)
+        "a sweep of 200 runs of laub-loomis": [
+            _sweep(options, "laub-loomis", 200, 200, n) for n in (1, 2)
         ],
     }
     rows = []
@@ -55,6 +56,22 @@ def workers(options: Namespace) -> None:
                 f"{one[1] / two[1]:.2f}",
             ]
         )
+    alone = figures_of("run", "laub-loomis", "--split", 30)
+    with ThreadPoolExecutor() as pool:
+        (single,), (both,) = in_turn(
+            3,
+            lambda: alone()[:1],
+            lambda: [max(f[0] for f in pool.map(lambda _: alone(), range(2)))],
+        )
+    rows.append(
+        [
+            "the machine's ceiling: two processes with no Ray",
+            duration(2 * single),
+            duration(both),
+            f"{2 * single / both:.2f}",
+            "",
+        ]
+    )
     print_table(["work", "one worker", "two workers", "ratio", "ratio with Ray's start"], rows)
 
 
@@ -102,8 +119,8 @@ def unit_costs(options: Namespace) -> None:
     )
     rows = [
         [
-            "checking one run before the sweep starts",
-            duration(_timed(lambda: list(sweep.checked_runs())) / len(sweep)),
+            "checking one run, in a task",
+            duration(_timed(lambda: sweep.checked_runs()) / len(sweep)),
         ]
     ]
     folder = Folder(options.scratch / "costs")
@@ -132,5 +149,6 @@ def unit_costs(options: Namespace) -> None:
     rows.append(
         ["passing files through the submitter to its disk", f"{megabytes / fetching:.0f} MB/s"]
     )
-    rows.append(["checking one part at the end", duration(_timed(Index(folder).update))])
+    reading = min(_timed(Index(folder).update) for _ in range(5))
+    rows.append(["reading one part's footer, when a sweep resumes", duration(reading)])
     print_table(["what", "cost"], rows)
