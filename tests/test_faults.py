@@ -110,3 +110,13 @@ def test_an_unreachable_cluster_is_exit_4(listening):
             status, _, err = command.finish()
     assert status == 4
     assert f"no Ray cluster answers at {address}" in err
+
+
+def test_a_head_that_dies_midway_is_exit_4_and_stored_runs_stay(undisturbed, tmp_path):
+    with started("sweep", undisturbed(MANY)[0], "--out", tmp_path, "--workers", 1) as command:
+        wait_for(lambda: command.family() and any(tmp_path.glob("runs/*.parquet")))
+        command.family("gcs_server")[0].kill()
+        status, _, err = command.finish()
+        assert command.family() == []
+    assert (status, "stopped answering" in err) == (4, True), err
+    assert kr.open_results(tmp_path)[0][199].volume > 0

@@ -46,6 +46,8 @@ def test_a_changed_callee_or_a_damaged_entry_compiles_again_outside_the_package(
         Path(kr.__file__).parent, tmp_path / "kaa_ray", ignore=shutil.ignore_patterns("__pycache__")
     )
     assert [probe(tmp_path, KAA_RAY_CACHE=tmp_path / "cache")[0] for _ in range(2)] == [1, 0]
+    (package / "templates/directions.py").touch()
+    assert probe(tmp_path, KAA_RAY_CACHE=tmp_path / "cache")[0] == 0
     with (package / "numerics/linear.py").open("a") as source:
         source.write("# changed\n")
     assert probe(tmp_path, KAA_RAY_CACHE=tmp_path / "cache")[0] == 1

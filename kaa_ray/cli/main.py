@@ -12,7 +12,7 @@ import typer
 
 from kaa_ray.cli import compile, export, models, plot, report, run, show, sweep, verify
 from kaa_ray.cli.console import say, show_log
-from kaa_ray.errors import KaaRayError
+from kaa_ray.errors import ClusterError, KaaRayError
 
 INTERRUPTED, INTERNAL_ERROR = 130, 70
 
@@ -83,5 +83,9 @@ def main() -> None:
             )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = exit_status(sys.argv[1:])
+    if status == ClusterError.exit_status:
+        # Ray's exit handlers would wait for a cluster that is gone, and then change the status.
+        sys.stdout.flush()
+        os._exit(status)
     gc.freeze()
     sys.exit(status)

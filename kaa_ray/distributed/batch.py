@@ -4,7 +4,7 @@ import traceback
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kaa_ray.distributed.sweep_file import Sweep
+from kaa_ray.distributed.sweep import Sweep
 from kaa_ray.errors import StorageError
 from kaa_ray.numerics.jit import clock
 from kaa_ray.reach.job import Job

@@ -9,7 +9,7 @@ import ray
 from kaa_ray.distributed.driver import lost_driver
 from kaa_ray.distributed.executor import pack
 from kaa_ray.distributed.session import Session
-from kaa_ray.distributed.sweep_file import Sweep, distinct
+from kaa_ray.distributed.sweep import Sweep, distinct
 from kaa_ray.errors import InputError
 
 _RUNS_IN_TASK = 500

@@ -4,7 +4,6 @@ import logging
 import pickle
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import ray
@@ -109,13 +108,13 @@ def run_on_ray(
             cause = getattr(error, "cause", None)
             if isinstance(cause, Exception) and not isinstance(cause, ray.exceptions.RayError):
                 raise cause from None
+            session.check()
             if (restarts := restarts + 1) > _MOST_RESTARTS:
                 raise lost_driver(error) from None
             if spool is not None:
                 spool.cut_back(kept)
         finally:
-            with suppress(Exception):
-                ray.kill(actor)
+            session.end(actor)
 
 
 def _result(session: Session, reference: Any) -> bytes:

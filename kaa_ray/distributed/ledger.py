@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from kaa_ray.distributed.batch import Batch, BatchRunner, Report
-from kaa_ray.distributed.sweep_file import Sweep
+from kaa_ray.distributed.sweep import Sweep
 from kaa_ray.reach.job import Progress
 from kaa_ray.reach.piece import InProcess
 from kaa_ray.store.checkpoints import checkpoint_files, longest_chain

@@ -54,8 +54,7 @@ class Pool:
                     self._collect(call)
         finally:
             for member in self._calls.values():
-                with suppress(Exception):
-                    ray.kill(member.actor)
+                self._session.end(member.actor)
             with suppress(StorageError):
                 ledger.folder.remove(self._marker)
 
@@ -79,7 +78,7 @@ class Pool:
             self._calls[actor.start.remote()] = _Member(actor)
         if not ledger.waiting:
             for call in [call for call, member in self._calls.items() if not member.node]:
-                ray.kill(self._calls.pop(call).actor)
+                self._session.end(self._calls.pop(call).actor)
 
     def _collect(self, call: Any) -> None:
         member, ledger = self._calls[call], self._ledger
@@ -100,11 +99,12 @@ class Pool:
             if paused is not None or ledger.waiting:
                 self._calls[self._assign(member, paused)] = member
             else:
-                ray.kill(member.actor)
+                self._session.end(member.actor)
         except ray.exceptions.RayError as error:
             if isinstance(cause := getattr(error, "cause", None), StorageError):
                 raise cause from None
-            ray.kill(member.actor)
+            self._session.end(member.actor)
+            self._session.check()
             if member.batch is not None:
                 ledger.lose(member.batch, shorten(str(error).strip().splitlines()[-1], 300))
             else:

@@ -12,14 +12,13 @@ from typing import Any, Literal
 from kaa_ray import limits
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.model import regions
-from kaa_ray.model.document import Document, as_text, misplaced, read_document
-from kaa_ray.model.expression import Expr, postorder, substitute, symbol
+from kaa_ray.model.document import Document, as_text, read_document
+from kaa_ray.model.dynamics import declare, law_table, step_map
+from kaa_ray.model.expression import symbol
 from kaa_ray.model.formula import Formula
-from kaa_ray.model.integrators import discretise
-from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.model.numbers import format_number, read_decimal
-from kaa_ray.model.parser import NAME, normal_name
-from kaa_ray.model.scope import Scope, entry, is_name
+from kaa_ray.model.parser import normal_name
+from kaa_ray.model.scope import entry, is_name
 from kaa_ray.sets.polytope import Constraint, Polytope
 
 
@@ -76,7 +75,7 @@ class Model:
     def _build(self, document: Document, origin: Origin) -> None:
         self._document, self.origin = document, origin
         self.name, self.description, self.spec = document.name, document.description, document.spec
-        table = _law_table(document)
+        table = law_table(document)
         states = tuple(getattr(document, table))
         parameters = tuple(filter(is_name, document.parameters))
         self.variables: tuple[str, ...] = states + parameters
@@ -88,8 +87,8 @@ class Model:
             limits.DIMENSION,
             "Reduce the model.",
         )
-        scope = self._scope = _declare(document, table)
-        self._laws = _map(scope, document, table) + [symbol(name) for name in parameters]
+        scope = self._scope = declare(document, table)
+        self._laws = step_map(scope, document, table) + [symbol(name) for name in parameters]
         self._states = regions.read_polytope(scope, "initial", document.initial, states)
         self._initial = regions.product(
             self._states,
@@ -98,7 +97,9 @@ class Model:
         self._inputs = regions.read_polytope(scope, "inputs", document.inputs, self.inputs)
         self._assumptions = regions.read_assumptions(scope, document.assume, self.variables)
         constraints = self._initial.constraints + self._assumptions.constraints
-        self._start = Polytope(len(self.variables), constraints)
+        self._start = (
+            Polytope(len(self.variables), constraints) if document.assume else self._initial
+        )
         with entry("", "assume"):
             if self._start.is_empty:
                 raise InputError("the initial set is empty under these assumptions. Relax one.")
@@ -236,84 +237,3 @@ class Model:
 def model_from_stored_text(text: str, origin: Origin | None = None) -> Model:
     """The inverse of ``Model.to_toml``."""
     return Model._from_entries(tomllib.loads(text, parse_float=read_decimal), origin or Origin())
-
-
-def _law_table(document: Document) -> str:
-    if document.ode and document.next:
-        with entry("next"):
-            raise InputError("the model has both [ode] and [next]. Keep one of them.")
-    if not document.ode and not document.next:
-        raise InputError("the model has no dynamics. Add a [next] or an [ode] table.")
-    if document.ode and document.dt is None:
-        with entry("ode"):
-            raise InputError("the time step is missing. Add 'dt = 0.1' above the first table.")
-    for key in ("dt", "integrator"):
-        if document.next and getattr(document, key) is not None:
-            with entry("", key):
-                raise InputError("this applies to [ode] only. Remove it, or use [constants].")
-    return "ode" if document.ode else "next"
-
-
-def _declare(document: Document, law_table: str) -> Scope:
-    tables: dict[str, str] = {}
-    for table in (law_table, "parameters", "inputs", "constants", "definitions"):
-        for name in getattr(document, table):
-            if table in ("parameters", "inputs") and not is_name(name):
-                continue
-            with entry(table, name):
-                if not is_name(name):
-                    raise InputError("not a name. Use letters, digits and '_', a letter first.")
-                if name in tables:
-                    raise InputError(f"already declared in [{tables[name]}]. Rename one of them.")
-            tables[name] = table
-    scope = Scope(tables)
-
-    def define(table: str) -> None:
-        for name, text in getattr(document, table).items():
-            with entry(table, name):
-                if misplaced(name) and not _is_used(document, name):
-                    raise InputError(f"nothing uses this name.{misplaced(name)}")
-                scope.define(name, scope.expression(text))
-
-    define("constants")
-    for name, table in tables.items():
-        if table not in ("constants", "definitions"):
-            scope.define(name, symbol(name))
-    define("definitions")
-    return scope
-
-
-def _is_used(document: Document, name: str) -> bool:
-    rest = document.to_toml().replace(f"\n{name} = ", "\n")
-    return any(word[0] == name for word in NAME.finditer(rest))
-
-
-def _map(scope: Scope, document: Document, table: str) -> list[Expr]:
-    """The next value of each state variable."""
-    texts: dict[str, str] = getattr(document, table)
-    laws = []
-    for name, text in texts.items():
-        with entry(table, name):
-            laws.append(scope.expression(text))
-    with entry(table):
-        stages = (4 if document.integrator == "rk4" else 1) * (document.substeps or 1)
-        parts = list(postorder(laws))
-        limits.check(
-            "the number of operations in a step",
-            stages * len(parts),
-            limits.OPERATIONS,
-            "Simplify the laws.",
-        )
-        if any(abs(part.value) > limits.MAGNITUDE**3 for part in parts if part.op == "number"):
-            raise InputError(f"a constant is past the limit of {limits.MAGNITUDE**3:g}. Rescale.")
-    if document.dt is not None:
-        with entry("", "dt"):
-            dt = scope.expression(document.dt)
-            if dt.degree or enclose_constant(dt)[0] <= 0:
-                raise InputError("the time step must be a positive constant.")
-            laws = discretise(list(texts), laws, dt, document.integrator or "euler")
-    once = laws
-    with entry("", "substeps"):
-        for _ in range((document.substeps or 1) - 1):
-            laws = substitute(once, dict(zip(texts, laws, strict=True)))
-    return laws

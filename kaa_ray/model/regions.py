@@ -83,6 +83,8 @@ def read_polytope(
 
 
 def product(first: Polytope, second: Polytope) -> Polytope:
+    if not second.dimension:
+        return first  # It remembers the linear programs that it has solved.
     before, after = (Fraction(0),) * first.dimension, (Fraction(0),) * second.dimension
     constraints = [Constraint(c.coefficients + after, c.lower, c.upper) for c in first.constraints]
     constraints += [

@@ -21,7 +21,9 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 import numpy.ma  # numba needs it in the first call, where it would count as computing time.
+from llvmlite import binding as llvm
 from numba.core.caching import FunctionCache
+from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
@@ -34,6 +36,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _log = logging.getLogger("kaa_ray")
 _PACKAGE = Path(__file__).resolve().parents[1]
+_PROCESSOR = llvm.get_host_cpu_name() + get_host_cpu_features()
 _IMPORT = re.compile(rb"^from kaa_ray\.([\w.]+) import", re.MULTILINE)
 
 
@@ -67,7 +70,7 @@ def _digest(module: str) -> str:
     path = _PACKAGE.joinpath(*module.split(".")).with_suffix(".py")
     source = path.read_bytes() if path.is_file() else b""
     imported = "".join(_digest(name.decode()) for name in _IMPORT.findall(source))
-    setting = f"{_PACKAGE}{sys.version}{numba.__version__}"
+    setting = f"{_PACKAGE}{sys.version}{numba.__version__}{_PROCESSOR}"
     return hashlib.sha256(source + f"{imported}{setting}".encode()).hexdigest()[:16]
 
 
@@ -109,6 +112,11 @@ def first_compilation(module: str) -> Iterator[bool]:
 
 
 class _QuickCache(FunctionCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # The folder's name stands for the source, so a file that was only touched stays valid.
+        self._cache_file._source_stamp = None
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Loads without importing all that numba could compile, which is a third of a short run."""
         rtsys.initialize(target_context)

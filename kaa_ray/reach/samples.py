@@ -12,7 +12,8 @@ from kaa_ray.model.expression import apply, number, symbol
 from kaa_ray.model.model import Model
 from kaa_ray.model.tape import Tape, lower
 from kaa_ray.numerics.jit import Flags, Floats, Ints
-from kaa_ray.reach.cells import Cell, Grid, exact_point, pull_inside
+from kaa_ray.reach.cells import Cell, Grid
+from kaa_ray.reach.points import exact_point, pull_inside
 from kaa_ray.reach.replay import enclosing_box
 
 # Inputs are chosen for at most this many stretches of steps, each held constant.

@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from kaa_ray.errors import InputError
@@ -20,6 +21,8 @@ _MOST_POLYGONS = 60_000
 _MOST_POINTS = 2_000
 _MOST_SIMULATED_STEPS = 20_000
 _RASTER_FROM = 3_000
+# Viridis, without the yellow that a thin set would vanish in.
+_BY_STEP = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))
 
 
 def simulated(flowpipe: Flowpipe, count: int) -> Floats:
@@ -56,7 +59,7 @@ def draw_phase(
     if i == j:
         raise InputError("a phase portrait needs two different variables.")
     polygons, steps, stride = _shadows(flowpipe, i, j)
-    by_step = {"cmap": "viridis", "norm": Normalize(0, max(1, flowpipe.steps))}
+    by_step = {"cmap": _BY_STEP, "norm": Normalize(0, max(1, flowpipe.steps))}
     colours: dict[str, Any] = (
         {"array": steps, **by_step} if color is None else {"facecolors": color, "alpha": 0.45}
     )

@@ -127,7 +127,10 @@ def render_report(results: Results) -> str:
         (place | {k: record[k] for k in ("pca", "linear")}, record)
         for place, record in zip(places, records, strict=True)
     ]
-    trends = {axis: trend_figure(runs, axis) for axis in [*axes, "pca", "linear"]}
+    # Numeric axes say most, so they come first.
+    worded = {axis for axis in axes if any(isinstance(place.get(axis), str) for place in places)}
+    ordered = sorted([*axes, "pca", "linear"], key=lambda axis: (axis == "model", axis in worded))
+    trends = {axis: trend_figure(runs, axis) for axis in ordered}
     if any(trends.values()):
         body.append(
             '<h2>Volume</h2><p class="note">Summed over the steps. '

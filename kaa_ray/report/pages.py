@@ -11,7 +11,8 @@ from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.reach.flowpipe import Flowpipe
 from kaa_ray.report import labels, style
 from kaa_ray.report.figures import draw_phase, draw_series, draw_time, simulated
-from kaa_ray.report.verdicts import annotate, draw_paving, spec_variables
+from kaa_ray.report.paving import draw_paving
+from kaa_ray.report.verdicts import annotate, spec_variables
 from kaa_ray.verify.verdict import Verdict
 
 KINDS = ("overview", "phase", "time", "volume", "width", "paving")

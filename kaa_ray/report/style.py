@@ -12,7 +12,7 @@ from kaa_ray.errors import InputError, StorageError, printable, shorten
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
-BLUE, ORANGE, GREEN, _, _, VERMILLION, BLACK, GREY = PALETTE
+BLUE, ORANGE, GREEN, VERMILLION = (PALETTE[k] for k in (0, 1, 2, 5))
 MARKERS = "osD^vP<>"
 FIGURE_TYPES = (".png", ".svg", ".pdf", ".gif")
 

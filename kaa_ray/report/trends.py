@@ -20,13 +20,15 @@ def _draw_panel(ax: Any, runs: Sequence[Run], axis: str, measure: str) -> None:
     positions = {
         value: value if numeric else k for k, value in enumerate(sorted(values, key=labels.natural))
     }
-    tied = ("templates", "pca", "linear") if axis in ("templates", "pca", "linear") else ()
+    places = [place for place, _ in runs]
+    # An axis that just comes with this one, as a method may with its templates, makes no new line.
+    tied = {axis, "seed", "pca", "linear"} | ({"templates"} if axis in ("pca", "linear") else set())
     others = [
-        a
-        for a in labels.varying([place for place, _ in runs])
-        if a not in (axis, "seed", "pca", "linear", *tied)
+        other
+        for other in labels.varying(places)
+        if other not in tied and len({(p.get(axis), p.get(other)) for p in places}) > len(values)
     ]
-    if axis in ("pca", "linear") and len(values) < len({place["templates"] for place, _ in runs}):
+    if axis in ("pca", "linear") and len(values) < len({place["templates"] for place in places}):
         others.append("linear" if axis == "pca" else "pca")
     series: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
     stopped: set[Any] = set()

@@ -1,5 +1,6 @@
 """Polytopes in exact rational arithmetic: initial sets, input sets and assumptions."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -26,6 +27,18 @@ class Constraint:
 
     def value(self, point: Sequence[Fraction]) -> Fraction:
         return sum((a * point[j] for j, a in self.terms), Fraction(0))
+
+    @cached_property
+    def _rough_row(self) -> tuple[list[tuple[int, float]], float, float]:
+        size = max((abs(a) for _, a in self.terms), default=Fraction(1))
+        low = -math.inf if self.lower is None else _rough(self.lower / size)
+        high = math.inf if self.upper is None else _rough(self.upper / size)
+        return [(j, float(a / size)) for j, a in self.terms], low, high
+
+    def rough_excess(self, point: Sequence[float]) -> float:
+        terms, low, high = self._rough_row
+        value = sum(a * point[j] for j, a in terms)
+        return max(value - high, low - value)
 
     def excess(self, point: Sequence[Fraction]) -> int:
         """1 above the upper bound, -1 below the lower one, otherwise 0."""
@@ -57,6 +70,21 @@ def independent_rows(rows: Sequence[Vector]) -> list[int]:
             reduced.append((leading, rest))
             chosen.append(position)
     return chosen
+
+
+def _violated(
+    rows: Sequence[Constraint], point: Sequence[Fraction], worst: bool
+) -> tuple[int, int] | None:
+    """The first row that the point breaks, or about the one it breaks most; and on which side."""
+    order = list(range(len(rows)))
+    if worst:
+        rough = [_rough(x) for x in point]
+        order.sort(key=lambda i: -rows[i].rough_excess(rough))
+    return next(((i, side) for i in order if (side := rows[i].excess(point))), None)
+
+
+def _rough(value: Fraction) -> float:
+    return float(min(max(value, -FAR), FAR))
 
 
 @dataclass(frozen=True)
@@ -124,11 +152,22 @@ class Polytope:
         points = [point for point in ends if point is not None]
         return tuple(sum(xs, Fraction(0)) / len(points) for xs in zip(*points, strict=True))
 
-    def maximizer(self, objective: Vector) -> Vector | None:
-        """A vertex with the greatest ``objective · x``, or None if the polytope is empty.
+    @cached_property
+    def _maximizers(self) -> dict[Vector, Vector | None]:
+        return {}
 
-        A dual simplex with Bland's rule, started from the best corner of the axis bounds.
-        """
+    def maximizer(self, objective: Vector) -> Vector | None:
+        """A vertex with the greatest ``objective · x``, or None if the polytope is empty."""
+        if not self.oblique:
+            return self._simplex(objective)
+        size = max(map(abs, objective)) or 1
+        objective = tuple(a / size for a in objective)
+        if objective not in self._maximizers:
+            self._maximizers[objective] = self._simplex(objective)
+        return self._maximizers[objective]
+
+    def _simplex(self, objective: Vector) -> Vector | None:
+        """A dual simplex, started from the best corner of the axis bounds."""
         n, bounds = self.dimension, self._axis_bounds
         if any(low > high for low, high in bounds):
             return None
@@ -141,9 +180,9 @@ class Polytope:
         weights = [abs(a) for a in objective]
         # edges[k] raises basis row k, signed by its side, by one and keeps the others.
         edges = [[side * a for a in axis(k, n)] for k, side in enumerate(sides)]
-        while violated := next(
-            ((i, side) for i, row in enumerate(rows) if (side := row.excess(point))), None
-        ):
+        # The worst violation leads to the optimum fastest; Bland's rule is sure to get there.
+        greedy = iter(range(10 * n))
+        while violated := _violated(rows, point, worst=next(greedy, None) is not None):
             entering, side = violated
             row = rows[entering]
             slopes = [side * row.value(edge) for edge in edges]
