@@ -39,6 +39,7 @@ def headline() -> Figure:
     )
     left.set_title("jet-engine: 100 sets that hold every trajectory")
     kr.verify("laub-loomis", "always x4 <= 5", scale=10).plot(ax=right)
+    right.legend(loc="center right")
     right.set_title("laub-loomis, 7 dimensions: x4 ≤ 5 is proved")
     return figure
 

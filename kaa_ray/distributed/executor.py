@@ -84,9 +84,10 @@ class RayExecutor:
 
     @property
     def width(self) -> int:
-        if self._by_pair or not self._piece_seconds or not (helpers := self.ready_helpers()):
+        if self._by_pair or not (helpers := self.ready_helpers()):
             return 1
-        return (1 + helpers) * int(np.clip(_PIECES_SHARE_SECONDS / self._piece_seconds, 1, 32))
+        each = _PIECES_SHARE_SECONDS / self._piece_seconds if self._piece_seconds else 1
+        return (1 + helpers) * int(np.clip(each, 1, 32))
 
     @property
     def solver(self) -> Solver:

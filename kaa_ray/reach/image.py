@@ -40,7 +40,7 @@ class Work(NamedTuple):
     def part(self, parallelotopes: slice, directions: slice | Ints, programs: bool) -> "Work":
         """Some of the pairs, with or without their directions' linear programs."""
         wanted = self.wanted[parallelotopes, directions].copy() if self.wanted.size else self.wanted
-        slopes = self.slopes[directions].copy() if programs else NOTHING
+        slopes = self.slopes[directions].copy() if programs and len(self.slopes) else NOTHING
         return self._replace(
             forms=self.forms[parallelotopes],
             weights=self.weights[directions].copy(),
