@@ -31,9 +31,9 @@ class Carried(NamedTuple):
 @dataclass(frozen=True)
 class Automatic(TemplateStrategy):
     """Two linear-approximation templates, one kept well conditioned and one left to shear, and a
-    PCA template. Up to dimension 3, where they are cheap and show in volumes and pictures, it
-    also cuts the sheared template's corners and keeps the last step's sturdy and PCA templates.
-    The faces of an initial polytope are carried along too.
+    PCA template. Up to dimension 3, where it shows in volumes and pictures, one more cuts the
+    sheared template's corners. In the plane, where they are cheap, the sturdy and PCA templates
+    live for two steps. The faces of an initial polytope are carried along too.
     """
 
     def init(self, context: Context) -> Carried:
@@ -57,7 +57,7 @@ class Automatic(TemplateStrategy):
         )
         principal = principal_directions(shape, scales)
         chosen = [*carried, principal]
-        if n > HULL_DIMENSIONS:
-            return Carried(carried, state.least_sines, ()), chosen
-        chosen += [corner_directions(carried[1], shape), *state.recent]
-        return Carried(carried, state.least_sines, (carried[0], principal)), chosen
+        if n <= HULL_DIMENSIONS:
+            chosen.append(corner_directions(carried[1], shape))
+        recent = (carried[0], principal) if n == 2 else ()
+        return Carried(carried, state.least_sines, recent), [*chosen, *state.recent]

@@ -54,6 +54,8 @@ def figures_of(*arguments: object) -> Callable[[], tuple[float, float, float]]:
 
     def trial() -> tuple[float, float, float]:
         found = kaa_ray(*arguments, "--json")
+        if found.answer.get("status", "completed") != "completed":
+            sys.exit(f"{arguments} stopped early, so its time would mislead.")
         return found.seconds, found.process, found.megabytes
 
     return trial

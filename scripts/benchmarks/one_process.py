@@ -134,7 +134,7 @@ def growth(options: Namespace) -> None:
         )()
 
     rows = []
-    for model, option, small in (("vanderpol", "--steps", 10_000), ("jet-engine", "--split", 50)):
+    for model, option, small in (("pendulum", "--steps", 5_000), ("jet-engine", "--split", 50)):
         before, after = in_turn(3, *(trial(model, option, size) for size in (small, 10 * small)))
         ratios = (f"{after[k] / before[k]:.1f}" for k in (0, 1))
         rows.append(
@@ -179,7 +179,7 @@ def hottest_kernel(_: Namespace) -> None:
             * function.basis.sizes[-1]
             / best_time(partial(image.solve, function, work))
         )
-        rows.append([model.name, f"{rate / 1e9:.2g}", f"{peak / 1e9:.0f}", f"{rate / peak:.0%}"])
+        rows.append([model.name, f"{rate / 1e9:.2g}", f"{peak / 1e9:.0f}", f"{rate / peak:.1%}"])
     print_table(
         ["model", "`bound_pairs`, GFLOP/s", "a BLAS matrix product, GFLOP/s", "share"], rows
     )
