@@ -10,7 +10,7 @@ from same_results import assert_same_results, tables_in
 
 import kaa_ray as kr
 
-MANY = f'[grid]\nmodel = "neuron"\nscale = {[k / 100 for k in range(1, 161)]}\n'
+MANY = f'[grid]\nmodel = "neuron"\nscale = {[k / 200 for k in range(1, 321)]}\n'
 LONG = '[grid]\nmodel = "pendulum"\nsteps = 50000\n'
 PAIRS = '[grid]\nmodel = "vanderpol"\nsteps = 20\nstatic = true\nscale = [1, 2]\n'
 
@@ -56,7 +56,7 @@ def test_a_driver_is_killed_between_finished_runs(undisturbed, tmp_path):
     with started("sweep", sweep, "--out", tmp_path, "--workers", 2, "--json") as command:
         before = wait_for(lambda: stored_files(tmp_path))
         wait_for(lambda: command.family("ray::SweepDriver.work"))[0].kill()
-        assert finished(command)["computed"] == 160
+        assert finished(command)["computed"] == 320
     assert before.items() <= stored_files(tmp_path).items()
     assert_same_results(tmp_path, reference)
 
@@ -91,10 +91,10 @@ def test_the_submitter_is_killed_and_the_same_command_resumes(undisturbed, tmp_p
         command.process.kill()
         wait_for(lambda: not command.family("ray::SweepDriver"))
     before, done = stored_files(tmp_path), len(kr.open_results(tmp_path))
-    assert 0 < len(tables_in(tmp_path)[0]) <= done < 160
+    assert 0 < len(tables_in(tmp_path)[0]) <= done < 320
     with started("sweep", sweep, "--out", tmp_path, "--workers", 2, "--json") as command:
         counts = finished(command)
-    assert (counts["reused"], counts["computed"]) == (done, 160 - done)
+    assert (counts["reused"], counts["computed"]) == (done, 320 - done)
     assert before.items() <= stored_files(tmp_path).items()
     assert_same_results(tmp_path, reference)
 

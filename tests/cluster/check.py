@@ -19,7 +19,7 @@ from same_results import assert_same_results  # noqa: E402
 import kaa_ray as kr  # noqa: E402
 
 CLOSED = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
-RUNS = 500
+RUNS = 700
 
 
 def reason_to_skip():
