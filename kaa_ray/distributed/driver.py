@@ -65,10 +65,14 @@ def driver_options(grain: str) -> dict[str, Any]:
     return {"num_cpus": 0 if grain == "pair" else 1, "scheduling_strategy": "SPREAD"}
 
 
+def cause_of(error: Exception) -> str:
+    """Ray puts the cause in the last line of a long report."""
+    return shorten(str(error).strip().splitlines()[-1], 300)
+
+
 def lost_driver(error: Exception) -> ClusterError:
-    last_line = str(error).strip().splitlines()[-1]
     return ClusterError(
-        f"Ray keeps losing the work: {shorten(last_line, 300)} Check that every node has "
+        f"Ray keeps losing the work: {cause_of(error)} Check that every node has "
         "this version of Kaa-Ray and enough memory."
     )
 

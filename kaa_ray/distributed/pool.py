@@ -9,12 +9,12 @@ from typing import Any
 import ray
 
 from kaa_ray.distributed.batch import Batch, Report
-from kaa_ray.distributed.driver import driver_options, lost_driver
+from kaa_ray.distributed.driver import cause_of, driver_options, lost_driver
 from kaa_ray.distributed.executor import pack
 from kaa_ray.distributed.ledger import Ledger
 from kaa_ray.distributed.session import Session
 from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file, send_file
-from kaa_ray.errors import StorageError, shorten
+from kaa_ray.errors import StorageError
 from kaa_ray.store.folder import STAGING
 
 # With this much work waiting for each driver, ask an autoscaling cluster for more.
@@ -106,7 +106,7 @@ class Pool:
             self._session.end(member.actor)
             self._session.check()
             if member.batch is not None:
-                ledger.lose(member.batch, shorten(str(error).strip().splitlines()[-1], 300))
+                ledger.lose(member.batch, cause_of(error))
             else:
                 self._failed_starts += 1
                 if self._failed_starts > 3 + 2 * self._session.cpus():

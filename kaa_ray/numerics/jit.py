@@ -20,7 +20,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-import numpy.ma  # numba needs it in the first call, where it would count as computing time.
 from llvmlite import binding as llvm
 from numba.core.caching import FunctionCache
 from numba.core.codegen import get_host_cpu_features

@@ -14,7 +14,7 @@ from kaa_ray.numerics.jit import Floats
 from kaa_ray.reach.rows import Rows
 from kaa_ray.reach.summary import Summary
 from kaa_ray.reach.union import HULL_STEPS, Union
-from kaa_ray.sets.bundle import HULL_DIMENSIONS, Bundle
+from kaa_ray.sets.bundle import Bundle, uses_hull
 from kaa_ray.sets.volume import hull_volume
 
 
@@ -131,7 +131,7 @@ class Flowpipe(Sequence[ReachSet]):
     @cached_property
     def volumes(self) -> Floats:
         """The volume at each step; for several pieces, an upper bound on that of their union."""
-        small = 1 < len(self.variables) <= HULL_DIMENSIONS and self.model.steps <= HULL_STEPS
+        small = uses_hull(len(self.variables)) and self.model.steps <= HULL_STEPS
         return self._gather(hulls=small and self.pieces > 1).volumes(self.steps)
 
     def _index_of(self, variable: str) -> int:

@@ -32,6 +32,11 @@ class Algorithm:
     precision: float | None = None
     max_boxes: int | None = None
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the strategy is one of ours, whose fields say all about it."""
+        return type(self.templates).__module__.startswith("kaa_ray.")
+
 
 class Problem:
     """``watched`` directions are bounded at every step, beside those of the templates."""
@@ -90,8 +95,7 @@ class Problem:
 
 def prepare(model: Model, algorithm: Algorithm, watched: tuple[Vector, ...] = ()) -> Problem:
     """A Problem, shared between the tasks of one process where its strategy is a built-in one."""
-    built_in = type(algorithm.templates).__module__.startswith("kaa_ray.")
-    return (_shared if built_in else Problem)(model, algorithm, watched)
+    return (_shared if algorithm.is_built_in else Problem)(model, algorithm, watched)
 
 
 _shared = lru_cache(maxsize=8)(Problem)

@@ -216,7 +216,6 @@ def make_request(
     if most is not None and split > most:
         raise InputError(f"split is above max-pieces. Raise max-pieces to {split}.")
     scale = format_number(base._scale_factor(read.given["scale"])) if "scale" in read.given else "1"
-    own = not type(algorithm.templates).__module__.startswith("kaa_ray.")
     return Request(
         base,
         algorithm,
@@ -230,5 +229,5 @@ def make_request(
         read.positive("time_limit") or (VERIFY_SECONDS if verify else None),
         most or max(split, VERIFY_PIECES if verify else TOLERANCE_PIECES),
         (read.positive("undecided", 1.0) or 0.05) if pave else None,
-        uuid.uuid4().hex if own else "",
+        "" if algorithm.is_built_in else uuid.uuid4().hex,
     )

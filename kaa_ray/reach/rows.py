@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats, Ints
-from kaa_ray.sets.bundle import HULL_DIMENSIONS, Bundle, box_volume
+from kaa_ray.sets.bundle import Bundle, box_volume, uses_hull
 from kaa_ray.sets.volume import hull_volume
 
 
@@ -47,10 +47,6 @@ class Rows(NamedTuple):
         count = max(0, last_step + 1 - self.first_step)
         columns = ("directions", "lower", "upper", "boxes", "volumes", "vertices")
         return self._replace(**{name: getattr(self, name)[:count] for name in columns})
-
-
-def uses_hull(dimension: int) -> bool:
-    return 1 < dimension <= HULL_DIMENSIONS
 
 
 def measure(bundles: Sequence[Bundle], first_step: int, tight: bool, vertices: bool) -> list[Rows]:

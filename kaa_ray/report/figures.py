@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.reach.cells import grid_of
+from kaa_ray.reach.cells import Grid, grid_of
 from kaa_ray.reach.flowpipe import Flowpipe
 from kaa_ray.reach.problem import Algorithm, prepare
 from kaa_ray.reach.samples import Sampler
@@ -25,9 +25,14 @@ _RASTER_FROM = 3_000
 _BY_STEP = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))
 
 
+def drawing_grid(flowpipe: Flowpipe) -> Grid:
+    """The model's map and initial set, which do not depend on how the run was computed."""
+    return grid_of(prepare(flowpipe.model, Algorithm(Automatic())), False)
+
+
 def simulated(flowpipe: Flowpipe, count: int) -> Floats:
     """``result[step, variable, trajectory]`` from corners and other points of the initial set."""
-    grid = grid_of(prepare(flowpipe.model, Algorithm(Automatic())), False)
+    grid = drawing_grid(flowpipe)
     sampler = Sampler(grid, grid.whole, min(flowpipe.steps, _MOST_SIMULATED_STEPS))
     columns = np.concatenate([sampler.restless(count // 3), sampler.spread(max(count, 2))], axis=1)
     return sampler.simulate(columns[:, :count])

@@ -6,10 +6,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Polygon
 
 from kaa_ray.errors import InputError, shorten, suggest
-from kaa_ray.reach.cells import grid_of
-from kaa_ray.reach.problem import Algorithm, prepare
 from kaa_ray.report import style
-from kaa_ray.templates.automatic import Automatic
+from kaa_ray.report.figures import drawing_grid
 from kaa_ray.verify.verdict import Paving, Verdict
 
 _PART_STYLES = {
@@ -47,7 +45,7 @@ def draw_paving(ax: Any, verdict: Verdict, x: str | None = None, y: str | None =
         for p in paving.parts
         if all(p.box[name][0] <= m < p.box[name][1] for name, m in middles.items())
     ]
-    grid = grid_of(prepare(verdict.flowpipe.model, Algorithm(Automatic())), False)
+    grid = drawing_grid(verdict.flowpipe)
     outline = None
     if (
         not grid.is_box

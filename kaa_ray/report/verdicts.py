@@ -10,12 +10,10 @@ from kaa_ray.model.expression import names_in
 from kaa_ray.model.formula import Comparison, Formula, comparisons
 from kaa_ray.model.tape import lower
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.reach.problem import Algorithm, prepare
 from kaa_ray.reach.samples import evaluate
 from kaa_ray.report import style
-from kaa_ray.report.figures import new_axes, plot_flowpipe
+from kaa_ray.report.figures import drawing_grid, new_axes, plot_flowpipe
 from kaa_ray.report.paving import draw_paving
-from kaa_ray.templates.automatic import Automatic
 from kaa_ray.verify.semantics import Semantics
 from kaa_ray.verify.verdict import Verdict
 
@@ -78,7 +76,7 @@ def _counterexample_states(verdict: Verdict) -> Floats | None:
         return None
     start = np.array([[found.initial[name]] for name in model.variables])
     inputs = np.array([[step[name] for name in model.inputs] for step in found.inputs], dtype=float)
-    tape = prepare(model, Algorithm(Automatic())).function.tape
+    tape = drawing_grid(verdict.flowpipe).problem.function.tape
     later = simulate(tape, start, inputs.reshape(found.step, len(model.inputs), 1), found.step)
     return np.concatenate([start[None], later])[:, :, 0]
 

@@ -63,8 +63,7 @@ class Bundle:
     @property
     def volume(self) -> float:
         """The polytope's volume up to dimension 3, and that of its enclosing box above."""
-        n = self.dimension
-        if n == 1 or n > HULL_DIMENSIONS:
+        if not uses_hull(self.dimension):
             return box_volume(*self.box())
         return 0.0 if (self.lower == self.upper).any() else hull_volume(self.frame)[0]
 
@@ -120,6 +119,11 @@ class Bundle:
         if rows.shape[1:] != (self.dimension,):
             raise InputError(f"each objective needs {self.dimension} entries.")
         return rows
+
+
+def uses_hull(dimension: int) -> bool:
+    """Whether volumes need the polytope itself. On a line it is its own box."""
+    return 1 < dimension <= HULL_DIMENSIONS
 
 
 def box_volume(lower: Floats, upper: Floats) -> float:
