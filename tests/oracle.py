@@ -4,8 +4,10 @@ import ast
 import itertools
 import operator
 import random
+import re
 import tomllib
 from fractions import Fraction
+from functools import lru_cache
 
 import mpmath
 
@@ -16,6 +18,8 @@ _ARITHMETIC = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
 }
+START = ("initial", "parameters")
+RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 class Undefined(Exception):
@@ -34,6 +38,17 @@ def to_fraction(value):
     if 0 < abs(value) < mpmath.mpf(2) ** -5000:
         return int(mpmath.sign(value)) * Fraction(1, 2**5000)
     return Fraction(*map(int, mpmath.libmp.to_rational(value._mpf_)))
+
+
+def shortened(value):
+    """Exact while the number is short."""
+    short = max(value.numerator.bit_length(), value.denominator.bit_length()) < 1200
+    return value if short else to_fraction(to_mpf(value))
+
+
+@lru_cache(maxsize=1000)
+def _parsed(source):
+    return ast.parse(source, mode="eval").body
 
 
 def evaluate(text, values):
@@ -61,7 +76,7 @@ def evaluate(text, values):
         return to_fraction(to_mpf(left) ** to_mpf(right))
 
     try:
-        return walk(ast.parse(source, mode="eval").body)
+        return walk(_parsed(source))
     except ZeroDivisionError:
         raise Undefined from None
 
@@ -72,6 +87,7 @@ class Oracle:
             model.to_toml(), parse_float=lambda t: t if "inf" in t else Fraction(t)
         )
         self.variables, self.inputs = model.variables, model.inputs
+        self._outer = model._initial.box, model._inputs.box
         self.constants = {}
         for name, text in self.file.get("constants", {}).items():
             self.constants[name] = evaluate(text, self.constants)
@@ -79,17 +95,13 @@ class Oracle:
     def _laws(self, table, state, rest):
         values = self.constants | rest | state
         for name, text in self.file.get("definitions", {}).items():
-            values[name] = evaluate(text, values)
-        return {name: evaluate(text, values) for name, text in self.file[table].items()}
+            values[name] = shortened(evaluate(text, values))
+        return {name: shortened(evaluate(text, values)) for name, text in self.file[table].items()}
 
     def step(self, state, inputs):
         for _ in range(self.file.get("substeps", 1)):
             state = state | self._once(state, inputs)
-        # Exact while the numbers are short.
-        return {
-            k: v if v.denominator.bit_length() < 800 else to_fraction(to_mpf(v))
-            for k, v in state.items()
-        }
+        return {name: shortened(value) for name, value in state.items()}
 
     def _once(self, state, inputs):
         if "next" in self.file:
@@ -121,15 +133,55 @@ class Oracle:
 
     def survives(self, state):
         for text in self.file.get("assume", ()):
-            sides = text.split("<=") if "<=" in text else text.split(">=")[::-1]
-            values = [evaluate(side, self.constants | state) for side in sides]
-            if values != sorted(values):
-                return False
+            parts = re.split(r"(<=|>=|<|>)", text)
+            values = [evaluate(side, self.constants | state) for side in parts[::2]]
+            for (left, right), sign in zip(itertools.pairwise(values), parts[1::2], strict=True):
+                if not RELATIONS[sign](left, right):
+                    return False
         return True
 
+    @property
+    def start_box(self):
+        return self._box(self.variables, START, self._outer[0])
+
+    @property
+    def input_box(self):
+        return self._box(self.inputs, ("inputs",), self._outer[1])
+
+    def _box(self, names, tables, outer):
+        """Each name's own bounds, or where it has none, those of a box around the set."""
+        own = dict(itertools.chain(*map(self._bounds, tables)))
+        return {
+            name: [a if b is None else b for a, b in zip(ends, own.get(name, ends), strict=True)]
+            for name, ends in zip(names, outer, strict=True)
+        }
+
+    def _on_equalities(self, point, tables):
+        """The point with the first variable of each equality moved to meet it."""
+        point = dict(point)
+        for key, (low, high) in itertools.chain(*map(self._bounds, tables)):
+            if low is not None and low == high:
+                name = next(word for word in re.findall(r"\w+", key) if word in point)
+                here = evaluate(key, self.constants | point)
+                slope = evaluate(key, self.constants | point | {name: point[name] + 1}) - here
+                point[name] += (low - here) / slope
+        return point
+
+    def member(self, point, *tables):
+        """The real point that a rounded one stands for. It may be off only in an equality, or at
+        a rational end, such as 0.1, and only by rounding."""
+        real = self._on_equalities(point, tables)
+        for key, ends in itertools.chain(*map(self._bounds, tables)):
+            for end in ends if key in real and not self.allows(real, *tables) else ():
+                if end is not None and end.denominator < 10**40 and float(end) == float(real[key]):
+                    real[key] = end
+        assert self.allows(real, *tables), f"{point} is outside {tables}"
+        assert all(abs(real[name] - x) <= 1e-14 * (1 + abs(x)) for name, x in point.items())
+        return real
+
     def draw(self, rng, box, tables, corner):
-        """A point of a table's set. ``box`` need only contain the set."""
-        for attempt in range(5000):
+        """A point of a table's set in the box, or None if none is found."""
+        for attempt in range(2000):
             shares = [
                 rng.randint(0, 1) if corner and attempt < 50 else Fraction(rng.randint(0, 64), 64)
                 for _ in box
@@ -138,9 +190,11 @@ class Oracle:
                 name: low + s * (high - low)
                 for s, (name, (low, high)) in zip(shares, box.items(), strict=True)
             }
-            if self.allows(point, *tables):
+            point = self._on_equalities(point, tables)
+            inside = all(low <= point[name] <= high for name, (low, high) in box.items())
+            if inside and self.allows(point, *tables):
                 return point
-        raise AssertionError(f"no point found in {tables}")
+        return None
 
     def trajectory(self, start, inputs):
         """States until it is dropped or undefined."""
@@ -160,10 +214,9 @@ class Oracle:
 def trajectories(model, count, steps=None, seed=0):
     """From corners and from random points. A last state of None means that it is undefined."""
     oracle, rng = Oracle(model), random.Random(seed)
-    starts = dict(zip(model.variables, model._initial.box, strict=True))
-    inputs = dict(zip(model.inputs, model._inputs.box, strict=True))
+    starts, inputs = oracle.start_box, oracle.input_box
     for k in range(count):
-        start = oracle.draw(rng, starts, ("initial", "parameters"), corner=k % 3 != 2)
+        start = oracle.draw(rng, starts, START, corner=k % 3 != 2)
         held = oracle.draw(rng, inputs, ("inputs",), corner=True)
         sequence = (
             held

@@ -1,7 +1,10 @@
 """Seeded random expressions and models."""
 
-import kaa_ray as kr
+from fractions import Fraction
 
+from oracle import evaluate
+
+KINDS = ("polynomial", "general", "ties")
 FUNCTIONS = ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt", "abs")
 
 
@@ -37,38 +40,101 @@ def expression(rng, names, depth):
     )
 
 
-def model(rng, smooth=True, steps=6):
-    """One to four variables, with flat sides, polytopes, parameters, inputs and assumptions."""
-    names = ["x", "y", "z", "v"][: rng.choice([1, 2, 2, 3, 3, 4])]
-    extras, size = {}, rng.choice([1e-6, 0.02, 0.1, 0.4])
-    centres = {name: round(rng.uniform(-1, 1), 2) for name in names}
-    widths = {name: size * rng.choice([0, 1, 1, 1, 0.01]) for name in names}
-    initial = {
-        name: [f"{centres[name]} - {w}", f"{centres[name]} + {w}"] for name, w in widths.items()
+def with_ties(rng, names):
+    """Short dyadic numbers and kinks, so that states land exactly on boundaries."""
+    a, b, c = rng.choice(names), rng.choice(names), rng.choice(["0", "0.5", "1", "-0.5"])
+    return rng.choice(
+        [
+            a,
+            f"{a}/2",
+            f"{b} - {a}",
+            f"{a} + {c}",
+            f"{b} - 0.75*{a}",
+            f"{a}*{b}",
+            f"max({a} - {c}, 0)",
+            f"min({a}, {b} + {c})",
+            f"abs({a}) - {c}",
+        ]
+    )
+
+
+def _law(rng, kind, names):
+    if kind == "ties":
+        return with_ties(rng, names)
+    return polynomial(rng, names) if kind == "polynomial" else expression(rng, names, 2)
+
+
+def _range(rng, centre, width):
+    """Sometimes with irrational ends, and then a flat side is an irrational point."""
+    if rng.random() > 0.15:
+        return [f"{centre} - {width}", f"{centre} + {width}"]
+    if not width:
+        return [f"{centre} + pi/100"] * 2
+    return [f"{centre} - {width}*sqrt(2)", f"{centre} + {width}*sqrt(2)"]
+
+
+def _initial(rng, kind, names):
+    """The table, and the size of its widest side."""
+    size = rng.choice([0.5, 1] if kind == "ties" else [1e-6, 0.02, 0.1, 0.4])
+    centres = {
+        name: rng.choice([0, 0.5, 1]) if kind == "ties" else round(rng.uniform(-1, 1), 2)
+        for name in names
     }
-    if len(names) > 1 and rng.random() < 0.3:
-        initial["x + 0.3*y"] = [
-            "-inf",
-            f"{centres['x']} + 0.3*({centres['y']}) + {0.2 * widths['x']}",
-        ]
-    if rng.random() < 0.25:
-        extras["parameters"] = {"p": [0.5, 0.6]}
+    widths = {name: size * rng.choice([0, 1, 1, 1, 1 / 64]) for name in names}
+    initial = {name: _range(rng, centres[name], width) for name, width in widths.items()}
+    centres |= {name: f"({low})" for name, (low, high) in initial.items() if low == high}
+    if len(names) > 1 and widths["x"] and rng.random() < 0.4:
+        offset = rng.choice(["0.2", "sqrt(0.02)"])
+        end = f"{centres['x']} + 0.3*({centres['y']}) + {offset}*{widths['x']}"
+        initial["x + 0.3*y"] = [rng.choice(["-inf", "-inf", end]), end]
+    return initial, size
+
+
+def _inputs(rng, kind):
+    size = 1 if kind == "ties" else 0.1
+    inputs = {"u": _range(rng, 0, size), "w": [0, 2 * size]}
+    inputs |= {"u + w": ["-inf", 2 * size]} if rng.random() < 0.4 else {}
+    return {"inputs": inputs} | (
+        {"pave": rng.choice([["u"], ["u", "w"]])} if rng.random() < 0.7 else {}
+    )
+
+
+def _assumption(rng, names, initial, size):
+    """One that the top of the initial set meets, strict or not."""
+    name, sign = rng.choice(names), rng.choice(["", "="])
+    low = round(float(evaluate(initial[name][0], {})) * 2 - 0.5) / 2 - rng.choice([0, 0.5]) * size
+    if rng.random() < 0.6 and evaluate(initial[name][1], {}) > low and len(initial) == len(names):
+        return f"{name} >{sign} {low}"
+    top = evaluate(initial["x"][1], {}) - Fraction(1, 10) * evaluate(initial[names[-1]][0], {})
+    return f"x - 0.1*{names[-1]} <{sign} {float(top) + size / 4:.9f}"
+
+
+def entries(rng, kind, steps=6):
+    """The arguments of a Model with one to four variables, and any mix of its other features."""
+    names = ["x", "y", "z", "v"][: rng.choice([1, 2, 2, 3, 3, 4])]
+    initial, size = _initial(rng, kind, names)
+    found, used = {"initial": initial, "steps": steps}, list(names)
     if rng.random() < 0.3:
-        extras["inputs"] = {"u": [-0.1, 0.1], "w": [0, 0.2]} | (
-            {"u + w": ["-inf", 0.2]} if rng.random() < 0.5 else {}
-        )
-    if rng.random() < 0.2:
-        extras["assume"] = [
-            f"x - 0.1*{names[-1]} <= {centres['x']} - 0.1*({centres[names[-1]]}) + {size}"
-        ]
-    used = names + [
-        name
-        for table in ("parameters", "inputs")
-        for name in extras.get(table, ())
-        if len(name) == 1
-    ]
-    laws = {name: polynomial(rng, used) if smooth else expression(rng, used, 2) for name in names}
+        found["parameters"] = {"p": _range(rng, 0.5, 0.125)}
+        used += ["p"]
     if rng.random() < 0.4:
-        return kr.Model(next=laws, initial=initial, steps=steps, **extras)
-    integrator = rng.choice(["euler", "euler", "rk4"])
-    return kr.Model(ode=laws, dt=0.2, integrator=integrator, initial=initial, steps=steps, **extras)
+        found |= _inputs(rng, kind)
+        used += ["u", "u", "w"]
+    if rng.random() < 0.3:
+        found["constants"] = {"k": rng.choice(["0.25", "1/3", "sqrt(2)"])}
+        used += ["k"]
+    if rng.random() < 0.25:
+        found["definitions"] = {"d": _law(rng, kind, used)}
+        used += ["d"]
+    if rng.random() < 0.35:
+        found["assume"] = [_assumption(rng, names, initial, size)]
+    if rng.random() < 0.25:
+        found["templates"] = [[f"x + 0.5*{names[-1]}", *names[1:]]]
+    if rng.random() < 0.25:
+        found["substeps"] = 2
+    if rng.random() < 0.2:
+        found |= {"name": "<b>$1", "description": "=1+1"}
+    laws = {name: _law(rng, kind, used) for name in names}
+    if rng.random() < 0.55:
+        return found | {"next": laws}
+    return found | {"ode": laws, "dt": 0.25, "integrator": rng.choice([None, "euler", "rk4"])}

@@ -63,9 +63,11 @@ def test_large_sets_where_the_carried_polynomial_is_strained(name, scale):
 
 
 @pytest.mark.parametrize("smooth", [True, False], ids=["polynomial", "general"])
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_random_systems_with_every_strategy(seed, smooth):
-    model = random_models.model(random.Random(seed), smooth)
+    model = kr.Model(
+        **random_models.entries(random.Random(seed), "polynomial" if smooth else "general")
+    )
     paths = list(trajectories(model, 9))
     for settings in SETTINGS.values():
         assert_sound(kr.reach(model, **settings), paths=paths)

@@ -3,83 +3,14 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-import random_models
-from oracle import Oracle, assert_sound, evaluate, trajectories
+from claims import replayed
+from oracle import trajectories
+from random_specs import Formula
 
 import kaa_ray as kr
 from kaa_ray.report.figures import simulated
 
 SIX = ("vanderpol", "jet-engine", "neuron", "sir", "coupled-vanderpol", "covid")
-
-
-class Formula:
-    """A random spec, with its text and a plain recursive reading of it."""
-
-    def __init__(self, rng, atoms, depth):
-        self.op = (
-            rng.choice(["not", "and", "or", "always", "always", "eventually", "until"])
-            if depth
-            else "atom"
-        )
-        self.parts = [
-            Formula(rng, atoms, rng.randrange(depth))
-            for _ in range({"atom": 0, "and": 2, "or": 2, "until": 2}.get(self.op, 1))
-        ]
-        first = rng.randint(0, 1)
-        self.window = (
-            rng.choice([None, (first, first + rng.randint(0, 1))])
-            if self.op in ("always", "eventually", "until")
-            else (0, 0)
-        )
-        self.inner = max((part.reach for part in self.parts), default=0)
-        self.reach = self.inner + (self.window[1] if self.window else 0)
-        word = self.op + (
-            "[{},{}]".format(*self.window) if self.window and len(self.op) > 4 else ""
-        )
-        if self.op == "atom":
-            self.left, self.right = rng.choice(atoms)
-            self.relation = rng.choice(["<", "<=", ">", ">="])
-            self.text = f"{self.left} {self.relation} {self.right}"
-        elif len(self.parts) == 1:
-            self.text = f"{word} ({self.parts[0].text})"
-        else:
-            self.text = f"({self.parts[0].text}) {word} ({self.parts[1].text})"
-
-    def truth(self, states, steps, now=0):
-        """1, 0, or 1/2 where the trajectory ends too soon to tell."""
-        if self.op == "atom":
-            if now >= len(states) or states[now] is None:
-                return 0.5
-            gap = evaluate(self.left, states[now]) - evaluate(self.right, {})
-            return int({"<": gap < 0, "<=": gap <= 0, ">": gap > 0, ">=": gap >= 0}[self.relation])
-
-        def at(part, step):
-            return self.parts[part].truth(states, steps, step)
-
-        first, last = self.window or (0, steps - self.inner - now)
-        span = range(now + first, now + last + 1)
-        if self.op == "until":
-            return max(min([at(1, k), *(at(0, j) for j in range(now, k))]) for k in span)
-        values = [at(part, k) for part in range(len(self.parts)) for k in span]
-        return (
-            1 - values[0]
-            if self.op == "not"
-            else min(values)
-            if self.op in ("and", "always")
-            else max(values)
-        )
-
-
-def replayed(model, found):
-    oracle = Oracle(model)
-    start, *inputs = (
-        {name: Fraction(repr(x)) for name, x in point.items()}
-        for point in [found.initial, *found.inputs]
-    )
-    assert oracle.allows(start, "initial", "parameters")
-    assert all(oracle.allows(point, "inputs") for point in inputs)
-    assert len(inputs) == found.step
-    return oracle.trajectory(start, inputs)
 
 
 def test_the_logic_agrees_with_a_plain_reading_on_exact_ties():
@@ -89,47 +20,10 @@ def test_the_logic_agrees_with_a_plain_reading_on_exact_ties():
         formula = Formula(
             rng, [(name, str(k)) for name in ("x", "x + y") for k in (-1, 0, 1, 2)], 3
         )
-        assert kr.verify(model, formula.text).verdict == (
-            "safe" if formula.truth(states, 8) else "unsafe"
-        ), formula.text
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_no_trajectory_contradicts_a_verdict_or_a_part_of_a_paving(seed):
-    rng = random.Random(seed)
-    model = random_models.model(rng, smooth=seed % 4 > 0)
-    paths = list(trajectories(model, 30))
-    seen = [
-        state
-        for states in paths
-        for state in states
-        if state and max(map(abs, state.values())) < 1e6
-    ]
-    forms = ["x", "x^2 + x", f"x - 0.5*{model.variables[-1]}"]
-    atoms = [
-        (form, f"{float(evaluate(form, rng.choice(seen))) + rng.choice([-1, 1]) * 1e-7:.9f}")
-        for form in forms
-    ]
-    for _ in range(2):
-        formula = Formula(rng, atoms, 2)
-        truths = [formula.truth(states, model.steps) for states in paths]
-        answer = kr.verify(model, formula.text, pave=True, max_pieces=24)
-        assert_sound(answer.flowpipe, paths=paths[:6])
-        if answer.verdict == "safe":
-            assert min(truths) > 0
-        if answer.verdict == "unsafe":
-            assert formula.truth(replayed(model, answer.counterexample), model.steps) == 0
-        paving = answer.paving
-        assert paving.safe + paving.unsafe + paving.undecided == pytest.approx(1)
-        for states, truth in zip(paths, truths, strict=True):
-            inside = [
-                p
-                for p in paving.parts
-                if states and all(a <= evaluate(k, states[0]) <= b for k, (a, b) in p.box.items())
-            ]
-            assert inside or not states
-            assert all(truth > 0 for part in inside if part.verdict == "safe")
-            assert all(truth == 0 for part in inside if part.verdict == "unsafe")
+        verdict = kr.verify(model, formula.text)
+        assert verdict.verdict == ("safe" if formula.truth(states, 8) else "unsafe"), formula.text
+        again = kr.verify(model, verdict.understood)
+        assert (again.verdict, again.warnings) == (verdict.verdict, []), verdict.understood
 
 
 @pytest.mark.parametrize("name", SIX)

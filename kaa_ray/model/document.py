@@ -3,9 +3,10 @@
 import json
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from decimal import Decimal
+from functools import partial
 from typing import Any, TypeVar
 
 from kaa_ray import limits
@@ -16,6 +17,7 @@ from kaa_ray.model.scope import entry, is_name
 
 T = TypeVar("T")
 Bounds = tuple[str, str]
+INTEGRATORS = ("euler", "rk4")
 _DECIMAL = re.compile(r"-?(inf|(0|[1-9][0-9]{0,17})(\.[0-9]+)?(e-?[0-9]+)?)")
 
 
@@ -56,6 +58,8 @@ class Document:
 
 
 KEYS = tuple(item.name for item in fields(Document))
+_EXPRESSION_TABLES = ("ode", "next", "constants", "definitions")
+_RANGE_TABLES = ("initial", "parameters", "inputs")
 
 
 def _value(value: object) -> str:
@@ -77,34 +81,37 @@ def _entry(table: str, value: str | Bounds) -> str:
     return low if low == high else f"[{low}, {high}]"
 
 
-def as_text(value: object) -> str:
-    """An expression given as text, a number or a sympy object, as text."""
+def as_text(value: object, declared: Collection[str] = ()) -> str:
+    """An expression given as text, a number or a sympy object, as text for a model that has
+    ``declared`` some names."""
     if isinstance(value, str):
         return _string(value).strip()
     if type(value).__module__.startswith("sympy."):
         from kaa_ray.model.from_sympy import sympy_to_text
 
-        return sympy_to_text(value)
+        return sympy_to_text(value, declared)
     if isinstance(value, Mapping | list | tuple | bool):
         raise InputError(f"expected a number or an expression in quotes, not {describe(value)}.")
     return format_number(exact(value))
 
 
-def as_bounds(value: object) -> Bounds:
+def as_bounds(value: object, declared: Collection[str]) -> Bounds:
     if hasattr(value, "tolist"):
         value = value.tolist()
     ends = value if isinstance(value, list | tuple) else [value, value]
     if len(ends) != 2:
         comma = " Decimals use a point, not a comma." if len(ends) in (3, 4) else ""
         raise InputError(f"expected [lower, upper] or one number, not {len(ends)} values.{comma}")
-    low, high = (_end(end) for end in ends)
+    low, high = (_end(end, declared) for end in ends)
     return low, high
 
 
-def _end(value: object) -> str:
+def _end(value: object, declared: Collection[str]) -> str:
     if isinstance(value, float | Decimal) and str(value).lstrip("-").lower().startswith("inf"):
         return "inf" if value == math.inf else "-inf"
-    text = as_text(value)
+    text = as_text(value, declared)
+    if text == "inf" and getattr(value, "is_Symbol", False):
+        return "(inf)"  # Bare, this name would mean "no bound".
     plain = text.replace("−", "-").replace("∞", "inf").lstrip("+")
     return plain if plain in ("inf", "-inf") else text
 
@@ -130,13 +137,15 @@ def _list(value: object, item: Callable[[Any], T], most: int) -> tuple[T, ...]:
     return tuple(map(item, value))
 
 
-def _table(table: str, value: object, item: Callable[[Any], T]) -> dict[str, T]:
+def _table(
+    table: str, value: object, as_key: Callable[[Any], str], item: Callable[[Any], T]
+) -> dict[str, T]:
     if not isinstance(value, Mapping):
         raise InputError(f"expected a table, not {describe(value)}. Start it with [{table}].")
     limits.check("the size of the table", len(value), limits.OPERATIONS // 10, "Shorten it.")
     result: dict[str, T] = {}
     for raw_key, raw in value.items():
-        key = as_text(raw_key)
+        key = as_key(raw_key)
         key = normal_name(key) if is_name(key) else key
         with entry(table, key):
             if key in result:
@@ -156,43 +165,43 @@ def misplaced(key: str) -> str:
 
 def _integrator(value: object) -> str:
     name = _string(value).strip().lower()
-    if name not in ("euler", "rk4"):
-        raise InputError(f"unknown integrator '{shorten(name)}'. {suggest(name, ('euler', 'rk4'))}")
+    if name not in INTEGRATORS:
+        raise InputError(f"unknown integrator '{shorten(name)}'. {suggest(name, INTEGRATORS)}")
     return name
 
 
-_READERS: dict[str, Callable[[Any], object]] = {
-    "name": _string,
-    "description": _string,
-    "steps": lambda value: whole_number(value, 0, limits.STEPS),
-    "dt": as_text,
-    "integrator": _integrator,
-    "substeps": lambda value: whole_number(value, 1, limits.SUBSTEPS),
-    "templates": lambda value: _list(
-        value, lambda row: _list(row, as_text, limits.DIMENSION), limits.TEMPLATES
-    ),
-    "assume": lambda value: _list(value, as_text, limits.CONSTRAINTS),
-    "spec": as_text,
-    "pave": lambda value: _list(value, as_text, limits.DIMENSION),
-}
+def _readers(declared: Collection[str]) -> dict[str, Callable[[Any], object]]:
+    text, bounds = partial(as_text, declared=declared), partial(as_bounds, declared=declared)
+    return {
+        "name": _string,
+        "description": _string,
+        "steps": lambda value: whole_number(value, 0, limits.STEPS),
+        "dt": text,
+        "integrator": _integrator,
+        "substeps": lambda value: whole_number(value, 1, limits.SUBSTEPS),
+        "templates": lambda value: _list(
+            value, lambda row: _list(row, text, limits.DIMENSION), limits.TEMPLATES
+        ),
+        "assume": lambda value: _list(value, text, limits.CONSTRAINTS),
+        "spec": text,
+        "pave": lambda value: _list(value, text, limits.DIMENSION),
+        **{key: partial(_table, key, as_key=text, item=text) for key in _EXPRESSION_TABLES},
+        **{key: partial(_table, key, as_key=text, item=bounds) for key in _RANGE_TABLES},
+    }
 
 
 def read_document(entries: Mapping[str, object]) -> Document:
     """Check the shape of every entry. None counts as absent."""
+    tables = (table for table in entries.values() if isinstance(table, Mapping))
+    readers = _readers({normal_name(str(key).strip()) for table in tables for key in table})
     values: dict[str, Any] = {}
     for key, value in entries.items():
         with entry("", key):
             if key not in KEYS:
                 kind = "table" if isinstance(value, Mapping) else "key"
                 raise InputError(f"unknown {kind}. {suggest(key, KEYS)}")
-            if value is None:
-                continue
-            if key in _READERS:
-                values[key] = _READERS[key](value)
-            elif key in ("initial", "parameters", "inputs"):
-                values[key] = _table(key, value, as_bounds)
-            else:
-                values[key] = _table(key, value, as_text)
+            if value is not None:
+                values[key] = readers[key](value)
     texts = {
         text for key, value in values.items() if key != "description" for text in _texts(value)
     }

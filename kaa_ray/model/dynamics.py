@@ -3,7 +3,7 @@
 from kaa_ray import limits
 from kaa_ray.errors import InputError
 from kaa_ray.model.document import Document, misplaced
-from kaa_ray.model.expression import Expr, postorder, substitute, symbol
+from kaa_ray.model.expression import Expr, has_domain, node, postorder, substitute, symbol
 from kaa_ray.model.integrators import discretise
 from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.model.parser import NAME
@@ -76,16 +76,27 @@ def step_map(scope: Scope, document: Document, table: str) -> list[Expr]:
             limits.OPERATIONS,
             "Simplify the laws.",
         )
-        if any(abs(part.value) > limits.MAGNITUDE**3 for part in parts if part.op == "number"):
-            raise InputError(f"a constant is past the limit of {limits.MAGNITUDE**3:g}. Rescale.")
+        if any(abs(part.value) > limits.CONSTANT for part in parts if part.op == "number"):
+            raise InputError(f"a constant is past the limit of {limits.CONSTANT:g}. Rescale.")
     if document.dt is not None:
         with entry("", "dt"):
             dt = scope.expression(document.dt)
             if dt.degree or enclose_constant(dt)[0] <= 0:
                 raise InputError("the time step must be a positive constant.")
             laws = discretise(list(texts), laws, dt, document.integrator or "euler")
-    once = laws
     with entry("", "substeps"):
-        for _ in range((document.substeps or 1) - 1):
-            laws = substitute(once, dict(zip(texts, laws, strict=True)))
-    return laws
+        return _repeated(list(texts), laws, document.substeps or 1)
+
+
+def _repeated(names: list[str], once: list[Expr], count: int) -> list[Expr]:
+    """The map applied ``count`` times. A value that the next substep overwrites unread must still
+    be defined, so its functions stay in the result."""
+    laws, overwritten = once, []
+    for _ in range(count - 1):
+        overwritten += laws
+        laws = substitute(once, dict(zip(names, laws, strict=True)))
+    kept, first = set(postorder(laws)), laws[0]
+    for part in postorder(overwritten):
+        if part not in kept and has_domain(part):
+            first = node("after", part, first)
+    return [first, *laws[1:]]

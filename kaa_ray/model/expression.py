@@ -19,6 +19,7 @@ _ZERO = Fraction(0)
 
 class Expr:
     """A node: ``op`` is "number", "name", "pi", "neg", one of ``+ - * / ^``, or a function.
+    "after" is its second argument, but only where its first is defined.
 
     Equal expressions are the same object. ``degree`` is 0 for a constant, the total degree for a
     polynomial, and counts a function of variables like a variable.
@@ -81,6 +82,8 @@ def apply(op: str, *args: Expr) -> Expr:
         if values[0] == 0 and values[1] < 0:
             raise InputError("division by zero: 0 is raised to a negative power.")
         return number(checked(values[0], int(values[1])))
+    if op == "after":
+        return args[1]
     if op in ("neg", "abs"):
         return number(-values[0] if op == "neg" else abs(values[0]))
     if op in ("min", "max"):
@@ -100,6 +103,16 @@ def postorder(roots: Iterable[Expr]) -> Iterator[Expr]:
             seen.add(current)
             stack.append((current, True))
             stack.extend((arg, False) for arg in reversed(current.args))
+
+
+def has_domain(expr: Expr) -> bool:
+    """Whether the node's own operation is undefined for some arguments."""
+    if expr.op == "/":
+        return expr.args[1].op != "number"
+    if expr.op == "^":
+        power = expr.args[1]
+        return power.op != "number" or power.value < 0 or power.value.denominator != 1
+    return expr.op in ("log", "sqrt", "tan")
 
 
 def names_in(expr: Expr) -> list[str]:

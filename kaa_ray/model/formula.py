@@ -6,13 +6,17 @@ from functools import cached_property
 
 from kaa_ray.model.expression import Expr
 
+TEMPORAL = ("always", "eventually", "until")
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """``margin > 0`` if strict, otherwise ``margin >= 0``."""
+    """``margin > 0`` if strict, otherwise ``margin >= 0``. ``written`` is its left side, its
+    relation and its right side, with the names that the user wrote."""
 
     margin: Expr
     strict: bool
+    written: tuple[Expr, str, Expr]
 
     depth = 0
     lookahead = 0
@@ -37,6 +41,13 @@ class Connective:
 
 
 Formula = Comparison | Connective
+
+
+def is_timeless(formula: Formula) -> bool:
+    """Whether it has no temporal operator."""
+    return isinstance(formula, Comparison) or (
+        formula.op not in TEMPORAL and all(map(is_timeless, formula.parts))
+    )
 
 
 def comparisons(formula: Formula) -> Iterator[Comparison]:

@@ -16,10 +16,10 @@ from kaa_ray.model.document import Document, as_text, read_document
 from kaa_ray.model.dynamics import declare, law_table, step_map
 from kaa_ray.model.expression import symbol
 from kaa_ray.model.formula import Formula
-from kaa_ray.model.numbers import format_number, read_decimal
+from kaa_ray.model.numbers import read_decimal
 from kaa_ray.model.parser import normal_name
 from kaa_ray.model.scope import entry, is_name
-from kaa_ray.sets.polytope import Constraint, Polytope
+from kaa_ray.sets.polytope import Constraint
 
 
 @dataclass(frozen=True)
@@ -89,17 +89,15 @@ class Model:
         )
         scope = self._scope = declare(document, table)
         self._laws = step_map(scope, document, table) + [symbol(name) for name in parameters]
-        self._states = regions.read_polytope(scope, "initial", document.initial, states)
-        self._initial = regions.product(
-            self._states,
-            regions.read_polytope(scope, "parameters", document.parameters, parameters),
+        self._states = regions.read_region(scope, "initial", document.initial, states)
+        initial = self._states.times(
+            regions.read_region(scope, "parameters", document.parameters, parameters)
         )
-        self._inputs = regions.read_polytope(scope, "inputs", document.inputs, self.inputs)
+        self._real_inputs = regions.read_region(scope, "inputs", document.inputs, self.inputs)
         self._assumptions = regions.read_assumptions(scope, document.assume, self.variables)
-        constraints = self._initial.constraints + self._assumptions.constraints
-        self._start = (
-            Polytope(len(self.variables), constraints) if document.assume else self._initial
-        )
+        self._real_start = initial.where(self._assumptions.constraints)
+        self._initial, self._start = initial.outer, self._real_start.outer
+        self._inputs = self._real_inputs.outer
         with entry("", "assume"):
             if self._start.is_empty:
                 raise InputError("the initial set is empty under these assumptions. Relax one.")
@@ -181,7 +179,7 @@ class Model:
 
     def _scale_factor(self, scale: object) -> Fraction:
         with entry("", "scale"):
-            factor = self._scope.expression(as_text(scale))
+            factor = self._scope.expression(as_text(scale, self._scope.declared))
             if factor.op != "number" or not 0 <= factor.value <= limits.MAGNITUDE:
                 raise InputError(f"expected a number from 0 to {limits.MAGNITUDE:g}.")
         return factor.value
@@ -189,15 +187,10 @@ class Model:
     def _scaled(self, factor: Fraction) -> "Model":
         if factor == 1:
             return self
-        names = self.variables[: self._states.dimension]
-        initial = {}
-        for key, bounds in self._document.initial.items():
-            row, offset = self._scope.linear(self._scope.expression(key), key, names)
-            middle = offset + sum(a * x for a, x in zip(row, self._states.centre, strict=True))
-            initial[key] = [
-                text if end is None else format_number(middle + factor * (end - middle))
-                for text, end in zip(bounds, regions.read_bounds(self._scope, bounds), strict=True)
-            ]
+        names = self.variables[: self._states.outer.dimension]
+        initial = regions.scaled_bounds(
+            self._scope, self._document.initial, names, self._states, factor
+        )
         return Model._from_entries({**vars(self._document), "initial": initial}, self.origin)
 
     def to_toml(self) -> str:

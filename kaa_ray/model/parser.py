@@ -158,11 +158,13 @@ class _Builder(Arithmetic):
     def relation(self, *parts: Any) -> Formula:
         found: list[Formula] = []
         for (left, right), sign in zip(pairwise(parts[::2]), parts[1::2], strict=True):
-            strict = str(sign) in "<>"
+            strict, left, right = str(sign) in "<>", _value(left), _value(right)
             if bounds_above(sign):
-                found.append(Comparison(node("-", _value(right), _value(left)), strict))
+                written = left, "<" if strict else "<=", right
+                found.append(Comparison(node("-", right, left), strict, written))
             if bounds_below(sign):
-                found.append(Comparison(node("-", _value(left), _value(right)), strict))
+                written = left, ">" if strict else ">=", right
+                found.append(Comparison(node("-", left, right), strict, written))
         return found[0] if len(found) == 1 else _connect("and", tuple(found))
 
     def window(self, *ends: Token) -> tuple[int, int] | None:

@@ -8,17 +8,19 @@ from kaa_ray.errors import InputError, shorten
 from kaa_ray.model.document import Bounds, misplaced
 from kaa_ray.model.formula import Comparison, Formula
 from kaa_ray.model.irrational import enclose_constant
+from kaa_ray.model.numbers import format_number
 from kaa_ray.model.scope import Scope, entry, is_name
 from kaa_ray.sets.polytope import Constraint, Polytope, Vector, axis, independent_rows
+from kaa_ray.sets.region import Interval, Region
 
 _SET_NAMES = {"initial": "initial set", "parameters": "parameter set", "inputs": "input set"}
 
 
-def read_bounds(scope: Scope, bounds: Bounds) -> tuple[Fraction | None, Fraction | None]:
-    """Exact ends, or for an irrational end a rational just outside it."""
+def read_bounds(scope: Scope, bounds: Bounds) -> list[Interval | None]:
+    """For each end, the rationals just below and above it, which are equal if it is rational."""
     if bounds[0] == "inf" or bounds[1] == "-inf":
         raise InputError("no number lies in this interval. Write [lower, upper].")
-    ends: list[Fraction | None] = []
+    ends: list[Interval | None] = []
     for side, text in enumerate(bounds):
         if text in ("inf", "-inf"):
             ends.append(None)
@@ -26,40 +28,52 @@ def read_bounds(scope: Scope, bounds: Bounds) -> tuple[Fraction | None, Fraction
         expr = scope.expression(text)
         if expr.degree:
             raise InputError(f"the bound '{shorten(text)}' is not constant. Put variables in keys.")
-        end = enclose_constant(expr)[side]
-        if abs(end) > limits.MAGNITUDE:
+        end = enclose_constant(expr)
+        if abs(end[side]) > limits.MAGNITUDE:
             raise InputError(f"a bound is past the limit of {limits.MAGNITUDE:g}. Rescale it.")
         ends.append(end)
     low, high = ends
-    if low is not None and high is not None and low > high:
+    if low is not None and high is not None and low[0] > high[1]:
         first, second = map(shorten, bounds)
         raise InputError(f"the interval is reversed. Write [{second}, {first}].")
-    return low, high
+    return ends
 
 
-def read_polytope(
+def _read_key(scope: Scope, key: str, names: Sequence[str]) -> tuple[Vector, Fraction]:
+    try:
+        return scope.linear(scope.expression(key), key, names)
+    except InputError as error:
+        if not is_name(key):
+            raise
+        reason = str(error).splitlines()[0].removeprefix("column 1: ")
+        hint = misplaced(key) or " A variable needs a law under [ode] or [next]."
+        raise InputError(reason + hint) from None
+
+
+def read_region(
     scope: Scope, table: str, entries: Mapping[str, Bounds], names: Sequence[str]
-) -> Polytope:
-    """The bounded, non-empty polytope over ``names`` that a table describes."""
+) -> Region:
+    """The bounded, non-empty set over ``names`` that a table describes."""
     with entry(table):
         oblique = sum(not is_name(key) for key in entries)
         limits.check("the number of constraints", oblique, limits.CONSTRAINTS, "Use fewer.")
-    constraints = []
+    outer, inner, pinned = [], [], []
     for key, bounds in entries.items():
         with entry(table, key):
-            try:
-                coefficients, offset = scope.linear(scope.expression(key), key, names)
-            except InputError as error:
-                if not is_name(key):
-                    raise
-                reason = str(error).splitlines()[0].removeprefix("column 1: ")
-                hint = misplaced(key) or " A variable needs a law under [ode] or [next]."
-                raise InputError(reason + hint) from None
-            low, high = (
-                None if end is None else end - offset for end in read_bounds(scope, bounds)
-            )
-            constraints.append(Constraint(coefficients, low, high))
-    polytope = Polytope(len(names), tuple(constraints))
+            row, offset = _read_key(scope, key, names)
+            low, high = read_bounds(scope, bounds)
+        outer.append(Constraint(row, low and low[0] - offset, high and high[1] - offset))
+        is_irrational = low is not None and high is not None and low[0] < low[1]
+        if is_irrational and scope.expression(bounds[0]) is scope.expression(bounds[1]):
+            pinned.append(outer[-1])
+        else:
+            inner.append(Constraint(row, low and low[1] - offset, high and high[0] - offset))
+    polytope = Polytope(len(names), tuple(outer))
+    _check_bounded(polytope, table, names)
+    return Region(polytope, tuple(inner), tuple(pinned))
+
+
+def _check_bounded(polytope: Polytope, table: str, names: Sequence[str]) -> None:
     with entry(table):
         if polytope.is_empty:
             raise InputError(
@@ -79,18 +93,31 @@ def read_polytope(
                     f"{' or '.join(missing)} bound. Give finite bounds, as in "
                     f"{shorten(name)} = [0, 1]."
                 )
-    return polytope
 
 
-def product(first: Polytope, second: Polytope) -> Polytope:
-    if not second.dimension:
-        return first  # It remembers the linear programs that it has solved.
-    before, after = (Fraction(0),) * first.dimension, (Fraction(0),) * second.dimension
-    constraints = [Constraint(c.coefficients + after, c.lower, c.upper) for c in first.constraints]
-    constraints += [
-        Constraint(before + c.coefficients, c.lower, c.upper) for c in second.constraints
-    ]
-    return Polytope(first.dimension + second.dimension, tuple(constraints))
+def scaled_bounds(
+    scope: Scope, entries: Mapping[str, Bounds], names: Sequence[str], states: Region, by: Fraction
+) -> dict[str, list[str]]:
+    """A table's entries, scaled about the set's centre. An irrational end stays an expression."""
+    scaled, factor = {}, format_number(by)
+    for key, bounds in entries.items():
+        row, offset = _read_key(scope, key, names)
+        middle = offset + Constraint(row, None, None).value(states.outer.centre)
+        ends, about = read_bounds(scope, bounds), f"({format_number(middle)})"
+        irrational = any(end and end[0] < end[1] for end in ends)
+        if irrational and all(ends) and all(map(is_name, entries)):
+            about = f"(({bounds[0]}) + ({bounds[1]}))/2"
+        scaled[key] = [
+            text
+            if end is None or (irrational and bounds[0] == bounds[1])
+            else f"{about} + ({factor})*(({text}) - {about})"
+            if irrational
+            else format_number(middle + by * (end[0] - middle))
+            for text, end in zip(bounds, ends, strict=True)
+        ]
+        if irrational and by == 0 and all(ends):
+            scaled[key] = [about, about]
+    return scaled
 
 
 def read_assumptions(scope: Scope, texts: Sequence[str], names: Sequence[str]) -> Polytope:
@@ -99,7 +126,7 @@ def read_assumptions(scope: Scope, texts: Sequence[str], names: Sequence[str]) -
             coefficients, offset = scope.linear(formula.margin, text, names)
             if abs(offset) > limits.MAGNITUDE:
                 raise InputError(f"a bound is past the limit of {limits.MAGNITUDE:g}. Rescale it.")
-            return [Constraint(coefficients, -offset, None)]
+            return [Constraint(coefficients, -offset, None, formula.strict)]
         if formula.op != "and":
             raise InputError(f"'{formula.op}' cannot be assumed. Use linear comparisons only.")
         return [found for part in formula.parts for found in constraints(part, text)]

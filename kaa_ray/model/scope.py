@@ -1,6 +1,6 @@
 """The names of a model, and the reading of text against them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from fractions import Fraction
@@ -41,6 +41,10 @@ class Scope:
         """``tables`` gives the table that declares each name of the model."""
         self._tables = tables
         self._values = {name: node("pi") for name in ("pi", "π") if name not in tables}
+
+    @property
+    def declared(self) -> Collection[str]:
+        return self._tables.keys()
 
     def define(self, name: str, value: Expr) -> None:
         self._values[name] = value

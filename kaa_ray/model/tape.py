@@ -142,6 +142,11 @@ class _Builder:
                     total[index] = total[index] + share if index in total else share
             return total if len(total) <= 128 and _is_short(total) else _unit(self.node(total))
         args = [forms[arg] for arg in expr.args]
+        if expr.op == "after":  # A weight of zero still passes on a simulation's NaN.
+            weights = (Fraction(0), Fraction(1))
+            return _unit(
+                self.sum([(self.node(arg), w, w) for arg, w in zip(args, weights, strict=True)])
+            )
         if expr.op == "*":
             return self.product(*args)
         if expr.op == "/":

@@ -12,6 +12,7 @@ from kaa_ray.numerics.linear import product
 from kaa_ray.reach.points import room
 from kaa_ray.reach.problem import Problem
 from kaa_ray.sets.bundle import Bundle
+from kaa_ray.sets.layout import enclose
 from kaa_ray.sets.polytope import Constraint, Polytope, axis
 
 _FINEST = 2.0**-36
@@ -99,6 +100,20 @@ class Grid:
             positions[:n] = (2 * (values - lower) / (upper - lower + 1e-300) - 1).clip(-1, 1)
         return positions
 
+    def input_vertices(self, cell: Cell, count: int) -> Floats:
+        """Positions in [-1, 1] of some vertices of the cell's inputs; none if they are a box."""
+        inputs, n = self.inputs(cell), self.problem.dimension
+        if not inputs.oblique:
+            return np.zeros((inputs.dimension, 0))
+        lower, spans = cell.lower[n:, None], (cell.upper - cell.lower)[n:, None] + 1e-300
+        objectives = np.random.default_rng(4).normal(size=(count, inputs.dimension))
+        points = enclose(inputs).support_points(objectives / np.maximum(spans.T, 1e-100))
+        return np.unique((2 * (points.T - lower) / spans - 1).clip(-1, 1), axis=1)
+
+    def by_sides(self, gradients: Floats) -> Floats:
+        """Gradients ``[variable, point]`` as gradients by the coordinates of the cells."""
+        return gradients if self.is_box else product(self._to_state.T, gradients)
+
     def bundle(self, cell: Cell) -> Bundle | None:
         """The initial states in a cell, or None if there provably are none."""
         start, n = self.problem.start, self.problem.dimension
@@ -108,15 +123,30 @@ class Grid:
         untouched = (lower == start.lower).all() and (upper == start.upper).all()
         return bundle if untouched or len(lower) == n else bundle.tightened()
 
-    def inputs(self, cell: Cell) -> Polytope:
-        inputs, n = self.problem.model._inputs, self.problem.dimension
-        bounds = tuple(
-            Constraint(
-                axis(j, inputs.dimension), Fraction(cell.lower[n + j]), Fraction(cell.upper[n + j])
-            )
+    def _input_bounds(self, cell: Cell) -> tuple[Constraint, ...]:
+        r, n = len(self.problem.model.inputs), self.problem.dimension
+        return tuple(
+            Constraint(axis(j, r), Fraction(cell.lower[n + j]), Fraction(cell.upper[n + j]))
             for j in np.flatnonzero(self.free[n:]).tolist()
         )
-        return Polytope(inputs.dimension, inputs.constraints + bounds) if bounds else inputs
+
+    def inputs(self, cell: Cell) -> Polytope:
+        return self.problem.model._real_inputs.where(self._input_bounds(cell)).outer
+
+    def has_member(self, cell: Cell) -> bool:
+        """Whether a real initial state and real inputs provably lie in the cell."""
+        model, n = self.problem.model, self.problem.dimension
+        sides = self.problem.start.directions[self.rows].tolist()
+        bounds = [
+            Constraint(tuple(map(Fraction, row)), Fraction(low), Fraction(high))
+            for row, low, high in zip(sides, cell.lower, cell.upper, strict=False)
+        ]
+        state = self.states(cell, np.zeros((n, 1)))[:, 0].tolist()
+        inputs = (0.5 * cell.lower[n:] + 0.5 * cell.upper[n:]).tolist()
+        return (
+            model._real_start.where(bounds).member_near(state) is not None
+            and model._real_inputs.where(self._input_bounds(cell)).member_near(inputs) is not None
+        )
 
     def problem_in(self, cell: Cell) -> Problem:
         narrowed = self.free[self.problem.dimension :].any()

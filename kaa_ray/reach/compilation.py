@@ -18,6 +18,7 @@ from kaa_ray.reach.image import NOTHING, plan_work, solve
 from kaa_ray.reach.problem import Algorithm, Problem
 from kaa_ray.reach.reduce import reduce_pairs
 from kaa_ray.reach.replay import Replay
+from kaa_ray.reach.sensitivity import sensitivities
 from kaa_ray.reach.step import first_state
 from kaa_ray.templates.automatic import Automatic
 from kaa_ray.templates.strategy import Context
@@ -49,6 +50,7 @@ def _geometry(problem: Problem) -> None:
     context.image(context.support_points)
     _ = bundle.tightened(), bundle.volume, bundle.projection(0, 1)
     decompose(bundle.directions)
+    sensitivities(tape, boxes, np.zeros((1, 0, 2)), boxes)
     output_intervals(tape, boxes)
     Replay(tape, boxes, np.zeros((1, 1, 0, 2))).advance(1)
 

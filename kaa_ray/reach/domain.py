@@ -15,6 +15,7 @@ from kaa_ray.numerics.rounding import float_down, float_up
 from kaa_ray.optimize.settings import Effort
 from kaa_ray.reach.image import NOTHING, Function, output_ranges
 from kaa_ray.sets.bundle import Bundle
+from kaa_ray.sets.layout import is_moderate
 from kaa_ray.sets.polytope import Constraint, Polytope, Vector
 
 THOROUGH = Effort(plain=False, sparing=False, tensor_limit=1_000, max_boxes=200, precision=1e-4)
@@ -44,7 +45,7 @@ def guarded_directions(program: Program, names: Sequence[str]) -> list[Vector]:
         if program.tape.code[node, 0] in _FAULTS and len(found) < _MOST_GUARDED:
             form = linear_form(_argument(source)) or {}
             direction = tuple(form.get(name, Fraction(0)) for name in names)
-            if sum(map(bool, direction)) > 1 and all(1e-50 < abs(a) < 1e50 for a in direction if a):
+            if sum(map(bool, direction)) > 1 and is_moderate(direction):
                 found.append(direction)
     return found
 

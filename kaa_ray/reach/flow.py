@@ -125,7 +125,7 @@ def advance_flow(tape: Tape, basis: Basis, terms: Floats, ranges: Floats) -> Flo
         models.terms[1 + j, size + j] = radius
     defined = expand(tape, basis, size, ranges, models)
     for i in range(n):
-        image, magnitude = models.terms[tape.outputs[i]], 0.0
+        image, magnitude, underflow = models.terms[tape.outputs[i]], 0.0, 0.0
         for k in range(size):
             result[i, k] = image[k]
         for g in range(generators.shape[1]):
@@ -134,11 +134,12 @@ def advance_flow(tape: Tape, basis: Basis, terms: Floats, ranges: Floats) -> Flo
             if image[size + j] != 0.0:
                 factor = image[size + j] / radii[j]
                 magnitude += abs(image[size + j])
+                # Below this radius, the TINY of ``roundoff`` covers an underflow in the factor.
+                underflow += radii[j] * TINY * TINY if radii[j] > 1e150 else 0.0
                 for g in range(count):
                     generators[i, g] += factor * terms[j, size + g]
-        errors[i] = (
-            models.bounds[tape.outputs[i], ERROR] + roundoff(n + 2, magnitude) if defined else INF
-        )
+        rounding = roundoff(n + 2, magnitude) + underflow
+        errors[i] = models.bounds[tape.outputs[i], ERROR] + rounding if defined else INF
     for i in range(n):
         radii[i] = errors[i]
         for g in range(generators.shape[1]):

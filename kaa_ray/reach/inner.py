@@ -8,11 +8,10 @@ from kaa_ray.numerics.jit import Floats
 from kaa_ray.reach.cells import Cell, Grid
 from kaa_ray.reach.replay import Replay
 from kaa_ray.reach.samples import Sampler, surely_alive
+from kaa_ray.reach.union import FLAT, Totals
 
 _SCOUTED_STEPS = 300
 _BLOCK = 500
-# Where trajectories show no width and the bounds agree this closely, a variable counts as flat.
-_FLAT = 1e-10
 
 
 def _steepest_corners(sampler: Sampler, targets: int) -> Floats:
@@ -36,7 +35,7 @@ def _extreme_columns(sampler: Sampler, tries: int, keep: int) -> Floats:
     with np.errstate(all="ignore"):
         low, high = np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)
         scale = (
-            np.nansum(high - low, axis=0)[:, None] + _FLAT * np.nansum(abs(high), axis=0)[:, None]
+            np.nansum(high - low, axis=0)[:, None] + FLAT * np.nansum(abs(high), axis=0)[:, None]
         )
         shortfalls = np.concatenate(
             [(high[..., None] - states) / scale, (states - low[..., None]) / scale]
@@ -59,7 +58,11 @@ def inner_boxes(grid: Grid, cell: Cell, steps: int, tries: int, keep: int) -> It
     below a, and some at or above b. With none known, a is infinite and b is minus that."""
     sampler = Sampler(grid, cell, min(steps, _SCOUTED_STEPS))
     columns = _extreme_columns(sampler, tries, keep)
-    starts, inputs = zip(*(sampler.witness(column).boxes() for column in columns.T), strict=True)
+    witnesses = list(filter(None, map(sampler.witness, columns.T)))
+    if not witnesses:
+        yield np.tile([np.inf, -np.inf], (steps + 1, grid.problem.dimension, 1))
+        return
+    starts, inputs = zip(*(witness.boxes() for witness in witnesses), strict=True)
     replay = Replay(grid.problem.function.tape, np.array(starts), np.array(inputs))
     survivors = np.ones((len(starts), 1), dtype=np.bool_)
     for first in range(0, max(1, steps), _BLOCK):
@@ -75,9 +78,12 @@ def inner_widths(boxes: Floats) -> Floats:
     return np.maximum(boxes[..., 1] - boxes[..., 0], 0.0)
 
 
-def variable_gaps(outer: Floats, inner: Floats, magnitudes: Floats) -> Floats:
-    """For each variable's summed widths, an R with ``outer <= (1 + R) * true``; inf if none."""
+def variable_gaps(totals: Totals, inner: Floats) -> Floats:
+    """For each variable's summed widths, an R with ``outer <= (1 + R) * true``; inf if none.
+
+    A variable that shows no width counts as exact if its bounds are flat at every step.
+    """
     with np.errstate(all="ignore"):
         # The factor covers the rounding of both sums.
-        gaps = outer / inner * (1 + 1e-8) - 1
-    return np.where((inner == 0) & (outer <= _FLAT * magnitudes + 1e-100), 0.0, gaps)
+        gaps = totals.widths / inner * (1 + 1e-8) - 1
+    return np.where((inner == 0) & totals.flat, 0.0, gaps)

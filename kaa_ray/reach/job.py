@@ -58,7 +58,7 @@ class Job:
 
     @property
     def grid(self) -> Grid:
-        return grid_of(self.problem, self.request.task == "pave")
+        return grid_of(self.problem, False)
 
     @property
     def done(self) -> bool:
@@ -86,7 +86,7 @@ class Job:
         return vars(self) | {"_kept": {}}
 
     def _piece(self, cell: Cell, in_union: bool = True) -> Piece:
-        return Piece(self.problem, self.request.task == "pave", cell, in_union)
+        return Piece(self.problem, False, cell, in_union)
 
     def _start_union(self) -> None:
         self._union = self._union or Union(self.problem.dimension, self.problem.model.steps)
@@ -159,7 +159,7 @@ class Job:
         inner, n = np.zeros(self.problem.dimension), self.problem.dimension
         for block in inner_boxes(self.grid, self.grid.whole, steps, tries=96, keep=12 + 2 * n):
             inner = running_sum(inner, inner_widths(block))
-        return float(variable_gaps(totals.widths, inner, totals.magnitudes).max())
+        return float(variable_gaps(totals, inner).max())
 
     def _answer(self) -> dict[str, Any]:
         return {}

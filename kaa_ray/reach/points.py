@@ -1,12 +1,9 @@
-"""Moves sample points into a polytope: about, or exactly."""
-
-from collections.abc import Sequence
-from fractions import Fraction
+"""Moves sample points into a polytope, approximately."""
 
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.sets.polytope import Constraint, Polytope, axis
+from kaa_ray.sets.polytope import Polytope
 
 
 def _middle(polytope: Polytope) -> Floats:
@@ -37,40 +34,3 @@ def room(polytope: Polytope, points: Floats) -> Floats:
                 outside = sign * change > room + noise
                 reach[outside] = np.minimum(reach[outside], room / (sign * change[outside]))
     return reach
-
-
-def exact_point(polytope: Polytope, point: Sequence[float]) -> tuple[Fraction, ...]:
-    """A point that is exactly in the polytope and close to the given one.
-
-    Where there is room it is made of doubles, and stays inside if each is read as the decimal
-    that Python prints for it.
-    """
-    box = polytope.box
-    inner = [_inner_value(x, low, high) for x, (low, high) in zip(point, box, strict=True)]
-    if not polytope.oblique:
-        return tuple(inner)
-    middle = polytope.interior_point
-    for pull in (0, Fraction(1, 10**13), Fraction(1, 10**9)):
-        moved = [x + pull * (m - x) for x, m in zip(inner, middle, strict=True)]
-        rounded = [_inner_value(float(x), *ends) for x, ends in zip(moved, box, strict=True)]
-        if polytope.contains(rounded) and polytope.contains(
-            [Fraction(repr(float(x))) for x in rounded]
-        ):
-            return tuple(rounded)
-    # A flat oblique set may hold no point of doubles at all.
-    near = tuple(
-        Constraint(axis(j, len(box)), x - (high - low) / 10**9, x + (high - low) / 10**9)
-        for j, (x, (low, high)) in enumerate(zip(inner, box, strict=True))
-    )
-    found = Polytope(len(box), polytope.constraints + near).maximizer((Fraction(0),) * len(box))
-    return found or middle
-
-
-def _inner_value(x: float, low: Fraction, high: Fraction) -> Fraction:
-    if low == high:
-        return low
-    x = min(max(x, float(low)), float(high))
-    for candidate in (x, float(np.nextafter(x, float((low + high) / 2)))):
-        if low <= candidate <= high and low <= Fraction(repr(candidate)) <= high:
-            return Fraction(candidate)
-    return (low + high) / 2

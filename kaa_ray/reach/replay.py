@@ -1,8 +1,5 @@
 """Single trajectories in rigorous arithmetic."""
 
-from collections.abc import Sequence
-from fractions import Fraction
-
 import numpy as np
 
 from kaa_ray.model.evaluate import enclose_nodes
@@ -11,6 +8,7 @@ from kaa_ray.numerics.jit import Floats, kernel
 from kaa_ray.numerics.rounding import GROW, INF, add_down, add_up, float_down, float_up
 from kaa_ray.optimize.basis import Basis, monomial_basis
 from kaa_ray.reach.flow import advance_flow
+from kaa_ray.sets.region import Member
 
 _GENERATORS_PER_DIMENSION = 5
 
@@ -52,8 +50,8 @@ def _advance(
                 boxes[t, step, j, 0], boxes[t, step, j, 1] = low, high
 
 
-def enclosing_box(point: Sequence[Fraction]) -> list[tuple[float, float]]:
-    return [(float_down(x), float_up(x)) for x in point]
+def enclosing_box(member: Member) -> list[tuple[float, float]]:
+    return [(float_down(low), float_up(high)) for low, high in member]
 
 
 class Replay:

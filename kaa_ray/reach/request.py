@@ -29,6 +29,11 @@ OPTIONS = (
     *("method", "optimizer", "transform", "precision", "max_boxes", "steps", "scale", "set"),
     *("split", "tolerance", "time_limit", "max_pieces", "spec", "pave", "undecided"),
 )
+CHOICES = {
+    "method": ("tight", "paper"),
+    "optimizer": ("auto", "bernstein", "branch-and-bound"),
+    "transform": ("afo", "ofo"),
+}
 VERIFY_SECONDS = 60.0
 TOLERANCE_PIECES = 4_096
 VERIFY_PIECES = 100_000
@@ -133,8 +138,8 @@ class _Options:
                 raise InputError(f"expected a number above 0 and at most {most:g}.")
         return float(value)
 
-    def choice(self, key: str, choices: tuple[str, ...], default: str) -> str:
-        value = self.given.get(key, default)
+    def choice(self, key: str, default: str) -> str:
+        value, choices = self.given.get(key, default), CHOICES[key]
         word = value.strip().lower() if isinstance(value, str) else describe(value)
         if word not in choices:
             raise InputError(f"{key}: '{shorten(word)}' is not a choice. {suggest(word, choices)}")
@@ -169,7 +174,7 @@ class _Options:
             raise InputError("set: expected names with values, as in set.mu = 2.")
         for name, value in given.items():
             with entry("", f"set.{name}"):
-                name, bounds = normal_name(as_text(name)), as_bounds(value)
+                name, bounds = normal_name(as_text(name)), as_bounds(value, base._scope.declared)
             if bounds != base._setting(name):
                 found[name] = bounds
         return tuple((name, *found[name]) for name in sorted(found))
@@ -187,9 +192,9 @@ def make_request(
         )
     algorithm = Algorithm(
         read.strategy() if templates is None else templates,
-        read.choice("method", ("tight", "paper"), "tight"),
-        read.choice("optimizer", ("auto", "bernstein", "branch-and-bound"), "auto"),
-        read.choice("transform", ("afo", "ofo"), base.origin.transform),
+        read.choice("method", "tight"),
+        read.choice("optimizer", "auto"),
+        read.choice("transform", base.origin.transform),
         read.positive("precision", 1.0),
         read.whole("max_boxes", 1, limits.BOXES),
     )
@@ -199,7 +204,9 @@ def make_request(
         )
     pave, tolerance = read.flag("pave"), read.positive("tolerance")
     with entry("", "spec"):
-        spec = as_text(read.given["spec"]) if "spec" in read.given else base.spec
+        spec = base.spec
+        if "spec" in read.given:
+            spec = as_text(read.given["spec"], base._scope.declared)
     verify = verify or pave
     if verify and spec is None:
         raise InputError(

@@ -1,7 +1,6 @@
 """Simulated trajectories from a cell: approximate, until some are chosen and replayed."""
 
 import itertools
-from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,8 +12,9 @@ from kaa_ray.model.model import Model
 from kaa_ray.model.tape import Tape, lower
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.reach.cells import Cell, Grid
-from kaa_ray.reach.points import exact_point, pull_inside
+from kaa_ray.reach.points import pull_inside
 from kaa_ray.reach.replay import enclosing_box
+from kaa_ray.sets.region import Member
 
 # Inputs are chosen for at most this many stretches of steps, each held constant.
 _INPUT_STRETCHES = 48
@@ -23,10 +23,10 @@ _MOST_VALUES = 2_000_000
 
 
 class Witness(NamedTuple):
-    """An exact initial state, and exact inputs for each step, which repeat if they are short."""
+    """A real initial state, and real inputs for each step, which repeat if they are short."""
 
-    start: tuple[Fraction, ...]
-    inputs: tuple[tuple[Fraction, ...], ...]
+    start: Member
+    inputs: tuple[Member, ...]
 
     def boxes(self) -> tuple[Floats, Floats]:
         boxes = {point: enclosing_box(point) for point in set(self.inputs)}
@@ -36,14 +36,15 @@ class Witness(NamedTuple):
 
 class Sampler:
     """A trajectory is named by a column of numbers in [-1, 1]: its position in the cell, then its
-    inputs for each stretch of steps."""
+    inputs for each stretch of steps. If ``stepwise``, each stretch is one step."""
 
-    def __init__(self, grid: Grid, cell: Cell, steps: int) -> None:
+    def __init__(self, grid: Grid, cell: Cell, steps: int, stepwise: bool = False) -> None:
         self.grid, self.cell, self.steps = grid, cell, steps
         model = grid.problem.model
         self._n, self._r, self._inputs = len(model.variables), len(model.inputs), grid.inputs(cell)
         period = max(1, min(steps, _LONGEST_INPUT_PERIOD)) if self._r else 1
         self._stretches = min(period, _INPUT_STRETCHES, max(1, 200 // max(1, self._r)))
+        self._stretches = period if stepwise else self._stretches
         self._stretch_of = np.arange(period) * self._stretches // period
         wide = cell.upper - cell.lower > 1e-14 * np.abs(cell.upper)
         self.varying: Ints = np.flatnonzero(
@@ -81,8 +82,19 @@ class Sampler:
         if inside:
             starts = pull_inside(self.grid.problem.model._start, starts)
             if self._inputs.oblique:
-                inputs = np.array([pull_inside(self._inputs, points) for points in inputs])
+                pulled = pull_inside(self._inputs, inputs.transpose(1, 0, 2).reshape(self._r, -1))
+                inputs = pulled.reshape(self._r, self._stretches, count).transpose(1, 0, 2)
         return starts, inputs
+
+    def inputs_by_step(self, columns: Floats) -> Floats:
+        """``result[step, input, trajectory]``, which repeats if it is short."""
+        return np.ascontiguousarray(self._points(columns, inside=True)[1][self._stretch_of])
+
+    def stepwise(self, columns: Floats) -> Floats:
+        """The columns that name the same trajectories for a stepwise sampler."""
+        shaped = columns[self._n :].reshape(self._stretches, self._r, columns.shape[1])
+        by_step = shaped[self._stretch_of].reshape(-1, columns.shape[1])
+        return np.concatenate([columns[: self._n], by_step])
 
     def simulate(self, columns: Floats, inside: bool = True) -> Floats:
         """``result[step, variable, trajectory]``; NaN from where it is undefined or dropped.
@@ -98,17 +110,25 @@ class Sampler:
         alive = (np.abs(states) <= 1e300).all(axis=1)
         if inside and problem.assumptions:
             noise = 1e-13 * np.abs(states).max(axis=1)
-            alive &= evaluate(_assumption_tape(problem.model), states).min(axis=1) >= -noise
+            margins = evaluate(_assumption_tape(problem.model), states)
+            kept = margins >= -noise[:, None]
+            # A witness is moved off a strict boundary at step 0, but cannot be later.
+            kept[1:] &= (margins[1:] > 0) | ~_strictness(problem.model)[:, None]
+            alive &= kept.all(axis=1)
         if not alive.all():
             states = np.where(np.logical_and.accumulate(alive)[:, None], states, np.nan)
         return states
 
-    def witness(self, column: Floats) -> Witness:
-        starts, inputs = self._points(column[:, None], inside=True)
+    def witness(self, column: Floats) -> Witness | None:
+        """None if no point near the column can be shown to be in the model's own sets."""
+        model, (starts, inputs) = self.grid.problem.model, self._points(column[:, None], True)
         values = [tuple(point) for point in inputs[:, :, 0].tolist()]
-        exact = {point: exact_point(self._inputs, point) for point in set(values)}
-        start = exact_point(self.grid.problem.model._start, starts[:, 0].tolist())
-        return Witness(start, tuple(exact[values[k]] for k in self._stretch_of.tolist()))
+        found = {point: model._real_inputs.member_near(point) for point in set(values)}
+        members = {point: member for point, member in found.items() if member is not None}
+        start = model._real_start.member_near(starts[:, 0].tolist())
+        if start is None or len(members) < len(found):
+            return None
+        return Witness(start, tuple(members[values[k]] for k in self._stretch_of.tolist()))
 
 
 @lru_cache(maxsize=32)
@@ -147,12 +167,17 @@ def _assumption_tape(model: Model) -> Tape:
     return lower(margins, model.variables).tape
 
 
+def _strictness(model: Model) -> Flags:
+    return np.array([constraint.strict for constraint in model._assumptions.constraints])
+
+
 def surely_alive(model: Model, boxes: Floats, from_start: bool) -> Flags:
     """For replayed ``boxes[trajectory, step]``: where it provably is defined and not dropped."""
     alive = np.isfinite(boxes).all(axis=(2, 3))
     if model._assumptions.constraints:
         margins = output_intervals(_assumption_tape(model), boxes.reshape(-1, *boxes.shape[2:]))
-        kept = np.reshape((margins[:, :, 0] >= 0).all(axis=1), boxes.shape[:2])
+        met = np.where(_strictness(model), margins[:, :, 0] > 0, margins[:, :, 0] >= 0)
+        kept = np.reshape(met.all(axis=1), boxes.shape[:2])
         kept[:, 0] |= from_start  # A witness starts exactly inside.
         alive &= kept
     return np.logical_and.accumulate(alive, axis=1)

@@ -10,7 +10,7 @@ from kaa_ray.reach.domain import OutOfDomain, proved_ranges
 from kaa_ray.reach.flow import Flow, advance_flow, flow_bounds, is_spent, start_flow
 from kaa_ray.reach.image import EVERY_PAIR, NOTHING, Solver, plan_work
 from kaa_ray.reach.problem import Problem
-from kaa_ray.reach.reduce import BOUNDED, EMPTY, reduce_pairs
+from kaa_ray.reach.reduce import EMPTY, UNBOUNDED, reduce_pairs
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.generators import generator_forms
 from kaa_ray.templates.strategy import Context
@@ -109,9 +109,12 @@ def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
     lower, upper, outcome = reduce_pairs(
         function.tape.outputs, ranges, directions, pairs, supports, carried, problem.limit
     )
-    if outcome != BOUNDED:
-        return Stop("empty" if outcome == EMPTY else "diverged", step + 1)
-    dropped = problem.assumptions.apply(lower, upper)
+    dropped = outcome == UNBOUNDED
+    if dropped and not problem.assumptions.confine(directions, lower, upper, problem.limit):
+        return Stop("diverged", step + 1)
+    dropped |= outcome != EMPTY and problem.assumptions.apply(lower, upper)
+    if outcome == EMPTY or (dropped and (lower > upper).any()):
+        return Stop("empty", step + 1)
     following: Bundle | None = Bundle(directions, lower, upper, templates)
     if following is not None and (problem.tight or dropped):
         following = following.tightened()

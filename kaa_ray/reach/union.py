@@ -10,6 +10,8 @@ from kaa_ray.sets.bundle import box_volume
 # Past this horizon, keeping a hull for every step would take too much memory.
 HULL_STEPS = 5_000
 _POINTS_BEFORE_PRUNING = 400
+# Bounds that agree this closely, relative to their size, are flat.
+FLAT = 1e-10
 
 
 def _hull(points: Floats) -> tuple[float, Floats]:
@@ -76,15 +78,16 @@ class Totals:
 
     def __init__(self, dimension: int) -> None:
         self.volume, self.cumulative_volume = 0.0, 0.0
-        self.widths, self.magnitudes = np.zeros(dimension), np.zeros(dimension)
+        self.widths, self.flat = np.zeros(dimension), np.ones(dimension, dtype=np.bool_)
         self.last_box = np.zeros((dimension, 2))
 
     def add(self, boxes: Floats, volumes: Floats) -> None:
         for volume in volumes.tolist():
             self.volume += volume
             self.cumulative_volume += self.volume
-        self.widths = running_sum(self.widths, boxes[..., 1] - boxes[..., 0])
-        self.magnitudes = running_sum(self.magnitudes, np.abs(boxes).max(axis=2))
+        widths = boxes[..., 1] - boxes[..., 0]
+        self.widths = running_sum(self.widths, widths)
+        self.flat &= (widths <= FLAT * np.abs(boxes).max(axis=2) + 1e-100).all(axis=0)
         self.last_box = boxes[-1].copy()
 
 

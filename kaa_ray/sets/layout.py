@@ -12,6 +12,11 @@ from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.polytope import Polytope, Vector, axis, independent_rows
 
 
+def is_moderate(direction: Vector) -> bool:
+    """Whether a direction can be a row without overflow or underflow in the bundle's kernels."""
+    return all(1e-50 < abs(a) < 1e50 for a in direction if a)
+
+
 def _as_doubles(direction: Vector) -> tuple[float, ...]:
     """A positive multiple whose entries are doubles, such as (1, 10) for (0.1, 1); else rounded."""
     if all(float(a) == a for a in direction):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -15,11 +15,29 @@ FAR = Fraction(10**200)
 
 @dataclass(frozen=True)
 class Constraint:
-    """``lower <= coefficients · x <= upper``; None is no bound."""
+    """``lower <= coefficients · x <= upper``; None is no bound.
+
+    If ``strict``, the bounds themselves are left out. Only ``allows`` and ``admits`` heed that.
+    """
 
     coefficients: Vector
     lower: Fraction | None
     upper: Fraction | None
+    strict: bool = False
+
+    def padded(self, before: int, after: int) -> "Constraint":
+        """The same constraint in a space with more coordinates."""
+        zero = (Fraction(0),)
+        return replace(self, coefficients=zero * before + self.coefficients + zero * after)
+
+    def allows(self, value: Fraction) -> bool:
+        if self.strict and value in (self.lower, self.upper):
+            return False
+        above = self.lower is None or value >= self.lower
+        return above and (self.upper is None or value <= self.upper)
+
+    def admits(self, point: Sequence[Fraction]) -> bool:
+        return self.allows(self.value(point))
 
     @cached_property
     def terms(self) -> tuple[tuple[int, Fraction], ...]:
@@ -89,7 +107,7 @@ def _rough(value: Fraction) -> float:
 
 @dataclass(frozen=True)
 class Polytope:
-    """The points that satisfy every constraint."""
+    """The points that satisfy every constraint, with the boundary."""
 
     dimension: int
     constraints: tuple[Constraint, ...]
@@ -128,6 +146,10 @@ class Polytope:
 
     def contains(self, point: Sequence[Fraction]) -> bool:
         return not any(constraint.excess(point) for constraint in self.constraints)
+
+    def admits(self, point: Sequence[Fraction]) -> bool:
+        """Like ``contains``, but without the boundaries of strict constraints."""
+        return all(constraint.admits(point) for constraint in self.constraints)
 
     def range(self, direction: Vector) -> tuple[Fraction, Fraction]:
         """The least and the greatest value of ``direction · x`` over a non-empty polytope."""

@@ -1,20 +1,25 @@
 """Searches for a trajectory that breaks the spec, and proves that it does."""
 
 import bisect
-from fractions import Fraction
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from kaa_ray.errors import InputError
 from kaa_ray.model.expression import number, substitute
+from kaa_ray.model.model import Model
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.rounding import float_down, float_up
 from kaa_ray.reach.replay import Replay
-from kaa_ray.reach.samples import Sampler, Witness, surely_alive
+from kaa_ray.reach.samples import Sampler, Witness, evaluate, surely_alive
+from kaa_ray.reach.steering import steer
+from kaa_ray.sets.region import Member
 from kaa_ray.verify.spec import Spec
 
 _MOST_EXACT_STEPS = 2_000
+# Steering aims at this many steps spread over the run, in at most this many trials.
+_STEERED_STEPS, _STEERED_TRIALS = 8, 80
 
 
 def margins_of(sampler: Sampler, spec: Spec, columns: Floats) -> Floats:
@@ -62,6 +67,36 @@ def worst_trajectory(sampler: Sampler, spec: Spec, thorough: bool) -> tuple[Floa
     return min(found, key=lambda pair: pair[1])
 
 
+def steered_trajectory(
+    coarse: Sampler, spec: Spec, column: Floats, thorough: bool
+) -> tuple[Sampler, Floats, float]:
+    """The lowest margin found by choosing the inputs afresh at every step, starting from a column.
+
+    Each trial pushes one comparison up or down: at the step where it comes closest to deciding
+    the spec, at all steps together, or at one of several steps spread over the run.
+    """
+    sampler = Sampler(coarse.grid, coarse.cell, coarse.steps, stepwise=True)
+    states, last = coarse.simulate(column[:, None]), coarse.steps
+    distances = np.abs(np.abs(evaluate(spec.tape, states)) - abs(spec.sampled_margins(states)))
+    distances = np.nan_to_num(distances[:, :, 0], nan=np.inf)
+    spread = np.linspace(last, 0, _STEERED_STEPS if thorough else 1, endpoint=False).astype(int)
+    trials: list[tuple[int, Any, float]] = [
+        (k, step, sign)
+        for k in np.argsort(distances.min(axis=0), kind="stable").tolist()
+        for step in (int(distances[:, k].argmin()), slice(None), *spread.tolist())
+        for sign in (-1.0, 1.0)
+    ][: max(2, min(_STEERED_TRIALS, sampler.batch))]
+    weights = np.zeros((last + 1, len(trials)))
+    for place, (_, step, sign) in enumerate(trials):
+        weights[step, place] = sign
+    objective = spec.pushing(np.array([k for k, _, _ in trials]), weights)
+    columns = np.repeat(coarse.stepwise(column[:, None]), len(trials), axis=1)
+    with np.errstate(all="ignore"):
+        columns = steer(sampler, columns, objective, rounds=8 if thorough else 3)
+    margins = margins_of(sampler, spec, columns)
+    return sampler, columns[:, margins.argmin()], float(margins.min())
+
+
 def _replayed_margins(sampler: Sampler, spec: Spec, witness: Witness) -> Floats:
     """Enclosures along the trajectory, as far as it provably exists."""
     start, inputs = witness.boxes()
@@ -73,12 +108,15 @@ def _replayed_margins(sampler: Sampler, spec: Spec, witness: Witness) -> Floats:
 
 def _exact_margins(spec: Spec, witness: Witness) -> Floats:
     """The same in rationals, for as long as they stay short. This decides exact ties."""
-    model, margins, state = spec.model, spec.unknown(), witness.start
+    model, margins = spec.model, spec.unknown()
+    if any(low < high for member in {witness.start, *witness.inputs} for low, high in member):
+        return margins
+    state = tuple(x for x, _ in witness.start)
     try:
         for step in range(min(model.steps, _MOST_EXACT_STEPS) + 1):
-            if not model._assumptions.contains(state):
+            if not model._assumptions.admits(state):
                 break
-            point = state + witness.inputs[step % len(witness.inputs)]
+            point = state + tuple(x for x, _ in witness.inputs[step % len(witness.inputs)])
             values = dict(zip(model.variables + model.inputs, map(number, point), strict=True))
             for k, margin in enumerate(substitute(spec.expressions, values)):
                 if margin.op == "number":
@@ -92,38 +130,33 @@ def _exact_margins(spec: Spec, witness: Witness) -> Floats:
     return margins
 
 
-def _on_boundary(sampler: Sampler, witness: Witness) -> Witness:
-    """The witness with values next to a bound, such as 0.1, moved exactly onto it."""
+def _on_boundary(model: Model, witness: Witness) -> Witness:
+    inputs = {member: model._real_inputs.on_boundary(member) for member in set(witness.inputs)}
+    start = model._real_start.on_boundary(witness.start)
+    return Witness(start, tuple(inputs[member] for member in witness.inputs))
 
-    def snapped(point: tuple[Fraction, ...], polytope: Any) -> tuple[Fraction, ...]:
-        moved = tuple(
-            next((end for end in ends if abs(end - x) <= abs(end) / 10**15), x)
-            for x, ends in zip(point, polytope.box, strict=True)
-        )
-        return moved if polytope.contains(moved) else point
 
-    model = sampler.grid.problem.model
-    inputs = {point: snapped(point, model._inputs) for point in set(witness.inputs)}
-    return Witness(
-        snapped(witness.start, model._start), tuple(inputs[point] for point in witness.inputs)
-    )
+def _named(names: Sequence[str], member: Member) -> dict[str, float]:
+    return {name: float((low + high) / 2) for name, (low, high) in zip(names, member, strict=True)}
 
 
 def confirm(sampler: Sampler, spec: Spec, column: Floats) -> dict[str, Any] | None:
     """The counterexample, with the first step by which it has failed; None unless it is proved."""
     model, witness = spec.model, sampler.witness(column)
+    if witness is None:
+        return None
     margins = _replayed_margins(sampler, spec, witness)
     if not spec.is_refuted(margins, model.steps):
-        witness = _on_boundary(sampler, witness)
+        witness = _on_boundary(model, witness)
         margins = _exact_margins(spec, witness)
         if not spec.is_refuted(margins, model.steps):
             return None
     step = bisect.bisect_left(
         range(model.steps), True, key=lambda last: spec.is_refuted(margins, last)
     )
-    inputs = [dict(zip(model.inputs, map(float, point), strict=True)) for point in witness.inputs]
+    inputs = [_named(model.inputs, member) for member in witness.inputs]
     return {
         "step": step,
-        "initial": dict(zip(model.variables, map(float, witness.start), strict=True)),
+        "initial": _named(model.variables, witness.start),
         "inputs": [inputs[k % len(inputs)] for k in range(step)],
     }

@@ -1,5 +1,6 @@
 """Picks the kind of job that answers a request."""
 
+from kaa_ray.errors import InputError
 from kaa_ray.reach.compilation import load_kernels
 from kaa_ray.reach.job import Job
 from kaa_ray.reach.request import Request
@@ -11,6 +12,8 @@ from kaa_ray.verify.verification import VerifyJob
 def check_request(request: Request) -> None:
     """Raise any InputError that the job would, without computing anything."""
     model = request.model
+    if model._real_start.is_empty:
+        raise InputError("assume: the initial set is empty under these assumptions. Relax one.")
     if request.task != "reach":
         spec_of(model)
 

@@ -57,19 +57,24 @@ class RefiningJob(Job):
             self._bytes_each = max(
                 self._bytes_each, sum(rows.nbytes for rows in result.stretch.rows)
             )
-            if len(self._kept) * self._bytes_each < _KEPT_BYTES:
+            has_room = len(self._kept) * self._bytes_each < _KEPT_BYTES
+            if has_room and not result.stretch.piece.cut_inputs:
                 self._kept[result.stretch.piece.cell.key] = result.stretch
         return [result.leaf for result in results]
 
-    def _limit_reached(self, unsettled: int) -> str:
-        """Why refining must end, if it must. Time is left to finish the ``unsettled`` pieces."""
+    def _limit_reached(self, unsettled: int, share: float = 1.0) -> str:
+        """Why refining must end, if it must, given a ``share`` of the time limit. Time is left to
+        finish the ``unsettled`` pieces."""
         request = self.request
         if self._leaves >= request.max_pieces:
             return (
                 f"the cap of {request.max_pieces:,} pieces was reached (raise it with --max-pieces)"
             )
         finishing = (max(0, unsettled - len(self._kept)) + 0.15 * unsettled) * self._seconds_each
-        if request.time_limit is not None and self.elapsed + finishing >= request.time_limit:
+        if (
+            request.time_limit is not None
+            and self.elapsed + finishing >= share * request.time_limit
+        ):
             return (
                 f"the time limit of {request.time_limit:g} s was reached (raise it with "
                 "--time-limit)"

@@ -6,18 +6,21 @@ from functools import lru_cache
 
 import numpy as np
 
+from kaa_ray import limits
 from kaa_ray.errors import InputError
 from kaa_ray.model.evaluate import output_intervals
-from kaa_ray.model.expression import Expr, linear_form
+from kaa_ray.model.expression import Expr, linear_form, postorder
 from kaa_ray.model.model import Model
 from kaa_ray.model.tape import lower
-from kaa_ray.numerics.jit import Floats
+from kaa_ray.numerics.jit import Floats, Ints
 from kaa_ray.optimize.settings import choose_effort
 from kaa_ray.reach.domain import THOROUGH, OutOfDomain, exact_range, proved_ranges
 from kaa_ray.reach.image import Function, cover_inputs, output_ranges
 from kaa_ray.reach.rows import Rows
 from kaa_ray.reach.samples import evaluate
+from kaa_ray.reach.steering import Objective
 from kaa_ray.sets.bundle import Bundle
+from kaa_ray.sets.layout import is_moderate
 from kaa_ray.sets.polytope import Polytope, Vector
 from kaa_ray.verify.semantics import Semantics
 
@@ -80,6 +83,15 @@ class _Margin:
             bounds[:] = max(bounds[0], found[0]), min(bounds[1], found[1])
 
 
+def _check_sizes(margin: Expr) -> None:
+    numbers = [part.value for part in postorder([margin]) if part.op == "number"]
+    if any(abs(a) > limits.CONSTANT for a in [*numbers, *(linear_form(margin) or {}).values()]):
+        raise InputError(
+            f"spec: a constant or a coefficient is past the limit of {limits.CONSTANT:g}. "
+            "Divide both sides of the comparison."
+        )
+
+
 class Spec:
     def __init__(self, model: Model) -> None:
         assert model.spec is not None
@@ -90,15 +102,17 @@ class Spec:
                 f"Use --steps {needed}, or shorten the windows."
             )
         self.expressions = [comparison.margin for comparison in self.logic.comparisons]
+        for expr in self.expressions:
+            _check_sizes(expr)
         self._margins = [_Margin(expr, model) for expr in self.expressions]
-        self.tape = lower(self.expressions, model.variables).tape
+        program = lower(self.expressions, model.variables)
+        self.tape, self._reads = program.tape, program.uses.any(axis=0)
 
     @property
     def watched(self) -> tuple[Vector, ...]:
         """Directions that are worth bounding at every step, because the spec asks about them."""
-        return tuple(m.direction for m in self._margins if m.direction and m.is_oblique)[
-            :_MOST_WATCHED
-        ]
+        oblique = [m.direction for m in self._margins if m.direction and m.is_oblique]
+        return tuple(filter(is_moderate, oblique))[:_MOST_WATCHED]
 
     def unknown(self) -> Floats:
         """``[step, comparison]`` pairs that say nothing."""
@@ -134,13 +148,37 @@ class Spec:
         """Negative only if the spec fails."""
         return float(self.logic.at_most(margins[..., :1], margins[..., 1:])[0])
 
-    def sampled_margins(self, states: Floats) -> Floats:
-        """For each simulated trajectory: about its margin, negative if it breaks the spec."""
+    def _sampled(self, states: Floats) -> tuple[Floats, Floats]:
         values = evaluate(self.tape, states)
         missing = np.isnan(values) | np.isnan(states[:, :1])
-        return self.logic.at_most(
-            np.where(missing, -np.inf, values), np.where(missing, np.inf, values)
-        )
+        return np.where(missing, -np.inf, values), np.where(missing, np.inf, values)
+
+    def sampled_margins(self, states: Floats) -> Floats:
+        """For each simulated trajectory: about its margin, negative if it breaks the spec."""
+        return self.logic.at_most(*self._sampled(states))
+
+    def pushing(self, comparisons: Ints, weights: Floats) -> Objective:
+        """For each trajectory, the sum of ``weights[step, trajectory]`` times the margin of its
+        one of the ``comparisons``."""
+        places = np.arange(len(comparisons))
+
+        def values(states: Floats) -> Floats:
+            chosen = evaluate(self.tape, states)[:, comparisons, places]
+            return np.where(weights != 0, weights * chosen, 0.0)
+
+        def objective(states: Floats) -> tuple[Floats, Floats]:
+            here, seeds = values(states), np.zeros(states.shape)
+            for j in np.flatnonzero(self._reads).tolist():
+                moved = states.copy()
+                moved[:, j] += (nudge := 1e-7 * np.nan_to_num(abs(states[:, j])).max() + 1e-100)
+                seeds[:, j] = (values(moved) - here) / nudge
+            return np.nan_to_num(here.sum(axis=0), nan=-np.inf), np.nan_to_num(seeds)
+
+        return objective
+
+    def is_met_by_some(self, states: Floats) -> bool:
+        """Whether a simulated trajectory meets the spec in the steps that it lives through."""
+        return bool((self.logic.at_least(*self._sampled(states)) > 0).any())
 
 
 @lru_cache(maxsize=8)

@@ -111,9 +111,7 @@ class ToleranceJob(RefiningJob):
         reached = np.isfinite(outer).all(axis=(1, 2))
         totals = Totals(self.problem.dimension)
         totals.add(outer[reached], np.empty(0))
-        gaps = variable_gaps(
-            totals.widths, inner_widths(inner[reached]).sum(axis=0), totals.magnitudes
-        )
+        gaps = variable_gaps(totals, inner_widths(inner[reached]).sum(axis=0))
         self._present_gap = gap = float(gaps.max())
         # Pieces that stop early come first: until they get through, later steps have no gap.
         chosen = [

@@ -1,10 +1,12 @@
 """The answer to a spec."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from kaa_ray.reach.flowpipe import Flowpipe, facts_as_html
 from kaa_ray.reach.summary import rounded
+from kaa_ray.verify.wording import understood
 
 
 @dataclass(frozen=True)
@@ -18,11 +20,16 @@ class Counterexample:
 
 @dataclass(frozen=True)
 class Part:
-    """A box of a paving: "safe", "unsafe" (every trajectory from it fails) or "undecided"."""
+    """A box of a paving: "safe", "unsafe" (every trajectory from it fails) or "undecided".
+
+    If the box narrows an input, ``condition`` says that the verdict holds only while the input
+    stays inside it.
+    """
 
     verdict: str
     share: float
     box: dict[str, tuple[float, float]]
+    condition: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +42,16 @@ class Paving:
     coordinates: list[str]
     parts: list[Part]
 
+    @property
+    def caveat(self) -> str | None:
+        """What parts that narrow an input leave unsaid."""
+        if not any(part.condition for part in self.parts):
+            return None
+        return (
+            "Each part holds only while the inputs stay inside it. Inputs that move between safe "
+            "parts may still break the spec."
+        )
+
     def __repr__(self) -> str:
         return (
             f"<Paving: {self.safe:.1%} safe, {self.unsafe:.1%} unsafe, "
@@ -44,12 +61,21 @@ class Paving:
 
 class Verdict:
     """``verdict`` is "safe" (with ``margin``), "unsafe" (with ``counterexample``) or "unknown"
-    (with ``reason``). ``flowpipe`` is the union of the pieces that were used."""
+    (with ``reason``). ``flowpipe`` is the union of the pieces that were used.
+
+    ``understood`` is the spec with its grouping and its steps written out, and ``warnings`` say
+    where a proof is weaker than it may look.
+    """
 
     def __init__(self, flowpipe: Flowpipe) -> None:
         answer = flowpipe._summary.answer
         self.flowpipe = flowpipe
         self.spec: str = answer["spec"]
+        model = flowpipe.model
+        self.understood: str = answer.get("understood") or understood(
+            model._formula(self.spec), model.steps
+        )
+        self.warnings: list[str] = answer.get("warnings", [])
         self.verdict: str = answer["verdict"]
         self.margin: float | None = answer.get("margin")
         self.reason: str | None = answer.get("reason")
@@ -62,8 +88,10 @@ class Verdict:
         return self.verdict == "safe"
 
     def facts(self) -> list[tuple[str, str]]:
-        facts = [("spec", self.spec), ("verdict", self.verdict)]
-        if self.margin is not None:
+        facts = [("spec", self.spec), ("read as", self.understood), ("verdict", self.verdict)]
+        if self.margin == math.inf:
+            facts.append(("margin", "none, because nothing was tested"))
+        elif self.margin is not None:
             facts.append(("margin", f"at least {rounded(self.margin, 4, up=False)}"))
         if found := self.counterexample:
             start = ", ".join(f"{name} = {value!r}" for name, value in found.initial.items())
@@ -84,6 +112,7 @@ class Verdict:
                         ),
                     )
                 )
+            facts += [("parts", paving.caveat)] if paving.caveat else []
         return facts
 
     def to_json(self) -> dict[str, Any]:
@@ -102,7 +131,8 @@ class Verdict:
 
     def _repr_html_(self) -> str:
         model = self.flowpipe.model
-        return facts_as_html([("model", model.name), *self.facts()], model.discretisation)
+        notes = *self.warnings, model.discretisation
+        return facts_as_html([("model", model.name), *self.facts()], *notes)
 
 
 def _paving(data: dict[str, Any]) -> Paving:
@@ -112,6 +142,7 @@ def _paving(data: dict[str, Any]) -> Paving:
             p["verdict"],
             p["share"],
             dict(zip(names, zip(p["lower"], p["upper"], strict=True), strict=True)),
+            p.get("condition"),
         )
         for p in data["parts"]
     ]

@@ -1,89 +1,27 @@
-"""Proves or refutes a spec, splitting only the pieces that are undecided."""
+"""Proves or refutes a spec, splitting only the pieces that are undecided.
 
-from collections import deque
-from typing import Any, NamedTuple
+The verdict and the flowpipe come from a search in which inputs range freely. A paving that divides
+inputs is a second search, because a trajectory may move from one of its parts to another.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Floats, clock
-from kaa_ray.reach.cells import Cell, grid_of
-from kaa_ray.reach.cuts import cut_scores
-from kaa_ray.reach.image import Solver
+from kaa_ray.reach.cells import Cell, Grid, grid_of
+from kaa_ray.reach.cuts import split_cells
 from kaa_ray.reach.job import Progress
-from kaa_ray.reach.piece import Executor, Piece, complete
+from kaa_ray.reach.piece import Executor, Piece
 from kaa_ray.reach.request import Request
 from kaa_ray.reach.samples import Sampler
-from kaa_ray.reach.step import Stop
-from kaa_ray.verify.counterexample import confirm, margins_of, worst_trajectory
-from kaa_ray.verify.refinement import Examined, RefiningJob, examined
+from kaa_ray.verify.refinement import RefiningJob
+from kaa_ray.verify.search import Leaf, Search, examine
 from kaa_ray.verify.semantics import NUDGE
-from kaa_ray.verify.spec import Spec, spec_of
+from kaa_ray.verify.spec import spec_of
+from kaa_ray.verify.wording import last_step_read, scope_warning, understood, vacuity_warning
 
-CLASSES = ("safe", "unsafe", "undecided")
-
-
-class Leaf(NamedTuple):
-    """``margin`` is proved for every trajectory of the cell; ``sampled`` is the lowest seen, at
-    the position ``worst``. An "unsafe" cell has no trajectory that meets the spec."""
-
-    cell: Cell
-    verdict: str
-    margin: float
-    share: float
-    stop: Stop | None
-    sampled: float = np.inf
-    worst: Floats | None = None
-    counterexample: dict[str, Any] | None = None
-    side: int | None = None
-
-
-def _best_side(sampler: Sampler, spec: Spec, stop: Stop | None, span: float) -> int | None:
-    """``span`` is the width of the margin's bounds. For the part of it that real trajectories
-    explain, cut what moves the margin; for the rest, what bends them."""
-    bends, _ = cut_scores(sampler.grid, sampler.cell, sampler.steps if stop is None else stop.step)
-    sides = np.flatnonzero(bends >= 0)
-    if not len(sides):
-        return None
-    faces = np.zeros((len(bends), 2, len(sides)))
-    faces[sides, :, np.arange(len(sides))] = (-1.0, 1.0)
-    positions = np.concatenate([faces.reshape(len(bends), -1), np.zeros((len(bends), 1))], axis=1)
-    margins = margins_of(sampler, spec, sampler.held(positions))
-    with np.errstate(all="ignore"):
-        moves = (
-            np.nan_to_num(np.abs(margins[:-1] - margins[-1]), posinf=0.0).reshape(2, -1).sum(axis=0)
-        )
-    looseness = float(np.clip(1 - moves.sum() / span, 0.2, 1.0)) ** 2 if span > 0 else 1.0
-    scores = looseness * bends[sides] / bends[sides].sum() + (1 - looseness) * moves / (
-        moves.sum() or 1.0
-    )
-    return int(sides[scores.argmax()])
-
-
-def _examine(task: tuple[Piece, bool], solver: Solver) -> Examined[Leaf]:
-    (piece, search), started = task, clock()
-    grid, spec = grid_of(piece.problem, piece.cut_inputs), spec_of(piece.problem.model)
-    stretch = complete(piece, solver)
-    stop, state, margins = stretch.piece.stop, stretch.piece.state, spec.over_rows(stretch.rows)
-    assert state is not None
-    margin = spec.proved_margin(margins, stop.step if stop and stop.status == "empty" else None)
-    verdict = (
-        "safe"
-        if margin > 0
-        else "unsafe"
-        if spec.is_refuted(margins, state.intact)
-        else "undecided"
-    )
-    leaf = Leaf(piece.cell, verdict, margin, grid.share(piece.cell), stop)
-    sampler = Sampler(grid, piece.cell, spec.model.steps)
-    if search and verdict != "safe":
-        worst, sampled = worst_trajectory(sampler, spec, thorough=leaf.share > 0.2)
-        close = sampled < 1e-12 * (1 + np.abs(margins[np.isfinite(margins)]).max(initial=0))
-        found = confirm(sampler, spec, worst) if close else None
-        leaf = leaf._replace(sampled=sampled, worst=worst, counterexample=found)
-    if verdict == "undecided":
-        span = spec.possible_margin(margins) - margin
-        leaf = leaf._replace(side=_best_side(sampler, spec, stop, span))
-    return examined(stretch, leaf, started)
+# Where inputs are paved, the verdict may take this share of the time limit.
+_VERDICT_SHARE = 0.5
 
 
 class VerifyJob(RefiningJob):
@@ -92,78 +30,94 @@ class VerifyJob(RefiningJob):
     def __init__(self, request: Request) -> None:
         super().__init__(request, spec_of(request.model).watched)
         self._paving = request.task == "pave"
-        self._unexamined: deque[Cell] = deque()
-        self._undecided: deque[Leaf] = deque()
-        self._shares = dict.fromkeys(CLASSES, 0.0)
-        self._parts: list[dict[str, Any]] = []
-        self._margin, self._sampled = np.inf, np.inf
+        self._paves_inputs = self._paving and bool(
+            grid_of(self.problem, True).free[self.problem.dimension :].any()
+        )
+        self._searches: list[Search] = []
+        self._sampled = np.inf
         self._counterexample: dict[str, Any] | None = None
-        self._obstacle: Stop | None = None
-        self._all_safe, self._probed, self._ending = True, self._paving, ""
 
     @property
-    def _open_share(self) -> float:
-        return max(0.0, self._shares["undecided"]) / (sum(self._shares.values()) or 1.0)
+    def _search(self) -> Search:
+        return self._searches[-1]
+
+    @property
+    def _search_grid(self) -> Grid:
+        return grid_of(self.problem, self._search.cut_inputs)
 
     @property
     def progress(self) -> Progress:
-        return Progress(self._leaves, None, f"pieces, {self._open_share:.1%} undecided")
+        share = self._search.open_share if self._searches else 1.0
+        return Progress(self._leaves, None, f"pieces, {share:.1%} undecided")
 
     def _refine(self, executor: Executor) -> None:
-        if not self._leaves:
-            self._unexamined.extend(self._first_cells())
-        if self._unexamined:
-            count = min(executor.width, len(self._unexamined))
-            for leaf in self._examine_cells(
-                executor, [self._unexamined.popleft() for _ in range(count)]
-            ):
+        if not self._searches:
+            self._begin(False, None if self._paves_inputs else self.request.undecided)
+        search = self._search
+        if search.unexamined:
+            count = min(executor.width, len(search.unexamined))
+            cells = [search.unexamined.popleft() for _ in range(count)]
+            for leaf in self._examine_cells(executor, cells):
                 self._accept(leaf)
         elif self._is_over():
-            while self._undecided:
-                self._settle(self._undecided.popleft())
-            self._refining = False
-        elif not self._probed:
+            search.close()
+            if self._paves_inputs and not search.cut_inputs and not search.is_safe:
+                self._begin(True, self.request.undecided)
+            else:
+                self._waiting.extend(leaf.cell for leaf in self._searches[0].settled)
+                self._refining = False
+        elif not search.probed:
             self._probe(executor)
         else:
             self._split(executor)
 
+    def _begin(self, cut_inputs: bool, target: float | None) -> None:
+        grid = grid_of(self.problem, cut_inputs)
+        cells = split_cells(grid, self.request.split, self.problem.model.steps)
+        self._searches.append(Search(cells, cut_inputs, target))
+        self._leaves = len(cells)
+
     def _examine_cells(self, executor: Executor, cells: list[Cell]) -> list[Leaf]:
-        search = self._counterexample is None
-        return self._examine(executor, _examine, [(self._piece(cell), search) for cell in cells])
+        search, cut_inputs = self._counterexample is None, self._search.cut_inputs
+        pieces = [Piece(self.problem, cut_inputs, cell, not cut_inputs) for cell in cells]
+        return self._examine(executor, examine, [(piece, search) for piece in pieces])
 
     def _is_over(self) -> bool:
-        target = self.request.undecided
-        if not self._undecided or (self._counterexample and not self._paving):
+        search = self._search
+        if not search.undecided or (self._counterexample and search.target is None):
             return True
-        if target is not None and self._open_share <= target:
+        if search.target is not None and search.open_share <= search.target:
             return True
-        self._ending = self._ending or self._limit_reached(len(self._undecided))
-        return bool(self._ending)
+        share = _VERDICT_SHARE if self._paves_inputs and not search.cut_inputs else 1.0
+        unsettled = 0 if search.cut_inputs else len(search.undecided)
+        search.ending = search.ending or self._limit_reached(unsettled, share)
+        return bool(search.ending)
 
     def _split(self, executor: Executor) -> None:
         """A piece gives way only to both its halves, so the pieces cover the set at all times."""
-        parents = [
-            self._undecided[k] for k in range(min(len(self._undecided), -(-executor.width // 2)))
-        ]
-        families = [self.grid.halves(leaf.cell, leaf.side or 0) for leaf in parents]
+        search = self._search
+        count = min(len(search.undecided), -(-executor.width // 2))
+        parents = [search.undecided[k] for k in range(count)]
+        families = [self._search_grid.halves(leaf.cell, leaf.side or 0) for leaf in parents]
         children = iter(
             self._examine_cells(executor, [cell for cells in families for cell in cells])
         )
         for position, cells in enumerate(families):
             if position and self._is_over():
                 break
-            parent = self._undecided.popleft()
-            self._kept.pop(parent.cell.key, None)
-            self._shares["undecided"] -= parent.share
+            parent = search.undecided.popleft()
+            if not search.cut_inputs:
+                self._kept.pop(parent.cell.key, None)
+            search.shares["undecided"] -= parent.share
             self._leaves += len(cells) - 1
             for _ in cells:
                 self._accept(next(children))
 
     def _probe(self, executor: Executor) -> None:
         """If even the worst start alone cannot be proved, no split can give a proof."""
-        self._probed = True
-        leaf = min(self._undecided, key=lambda leaf: leaf.sampled)
-        n = self.problem.dimension
+        search, n = self._search, self.problem.dimension
+        search.probed = True
+        leaf = min(search.undecided, key=lambda leaf: leaf.sampled)
         if leaf.worst is None:
             return
         point = self.grid.place(leaf.cell, leaf.worst[:n, None])[:, 0]
@@ -173,45 +127,30 @@ class VerifyJob(RefiningJob):
         (alone,) = self._examine_cells(executor, [cell])
         self._counterexample = alone.counterexample
         if alone.verdict != "safe":
-            self._ending = (
+            search.ending = (
                 "even a single initial state cannot be decided, so splitting would not help"
             )
 
     def _accept(self, leaf: Leaf) -> None:
-        self._shares[leaf.verdict] += leaf.share
         if self._counterexample is None:
-            self._counterexample, self._sampled = (
-                leaf.counterexample,
-                min(self._sampled, leaf.sampled),
-            )
-        if leaf.side is None:
-            self._settle(leaf)
-        else:
-            self._undecided.append(leaf)
+            self._counterexample = leaf.counterexample
+            self._sampled = min(self._sampled, leaf.sampled)
+        self._search.accept(leaf)
 
-    def _settle(self, leaf: Leaf) -> None:
-        self._waiting.append(leaf.cell)
-        self._margin = min(self._margin, leaf.margin)
-        self._all_safe &= leaf.verdict == "safe"
-        if leaf.verdict == "undecided" and leaf.stop and leaf.stop.status != "empty":
-            self._obstacle = min(self._obstacle or leaf.stop, leaf.stop, key=lambda stop: stop.step)
-        if self._paving:
-            lower, upper = (ends[self.grid.free].tolist() for ends in leaf.cell)
-            self._parts.append(
-                {"verdict": leaf.verdict, "share": leaf.share, "lower": lower, "upper": upper}
-            )
-
-    def _reason(self) -> str:
-        ending = self._ending or (
-            "the paving reached its target (lower it with --undecided)"
-            if self._paving
-            else "the undecided pieces cannot be cut any finer"
+    def _reason(self, margin: float) -> str:
+        search = self._searches[0]
+        ending = search.ending or (
+            "the undecided pieces cannot be cut any finer"
+            if search.target is None
+            else "the paving reached its target (lower it with --undecided)"
         )
         found = f"Neither a proof nor a counterexample was found: {ending}."
-        if self._obstacle:
-            step, cause = self._obstacle.step, self._obstacle.cause or "its bounds diverged"
+        stops = [leaf.stop for leaf in search.settled if leaf.verdict == "undecided" and leaf.stop]
+        if obstacles := [stop for stop in stops if stop.status != "empty"]:
+            first = min(obstacles, key=lambda stop: stop.step)
             return (
-                f"{found} A piece has no bound from step {step} on ({cause}). "
+                f"{found} A piece has no bound from step {first.step} on "
+                f"({first.cause or 'its bounds diverged'}). "
                 "Try a smaller initial set, or a spec that ends before that step."
             )
         if abs(self._sampled) <= 1e-9:
@@ -221,29 +160,50 @@ class VerifyJob(RefiningJob):
             )
         hint = "Try narrower inputs" if self.problem.model.inputs else "Try more workers with --ray"
         return (
-            f"{found} The margin lies between {self._margin:.4g} (proved) and about "
+            f"{found} The margin lies between {margin:.4g} (proved) and about "
             f"{self._sampled:.4g} (simulated). {hint}, or a spec with more room."
         )
 
+    def _vacuity(self) -> str | None:
+        """A warning if what was proved safe may hold only because no trajectory is left."""
+        model, safe = self.problem.model, self._search.settled
+        safe = [leaf for leaf in safe if leaf.verdict == "safe"]
+        if not safe or not self.problem.assumptions:
+            return None
+        needed = last_step_read(spec_of(model).logic.formula, model.steps)
+        if ends := [leaf.stop.step for leaf in safe if leaf.vacuous and leaf.stop]:
+            everywhere = self._stop is None and self._last_step < needed
+            return vacuity_warning(
+                self._last_step + 1 if everywhere else min(ends), everywhere, True
+            )
+        sampler = Sampler(self.grid, self.grid.whole, model.steps)
+        count = max(8, min(256, sampler.batch))
+        columns = np.concatenate([sampler.spread(count), sampler.restless(count // 2)], axis=1)
+        states = sampler.simulate(columns)
+        alive = np.isfinite(states[: needed + 1, 0]).any(axis=1)
+        if alive.all() or spec_of(model).is_met_by_some(states):
+            return None
+        return vacuity_warning(int(alive.argmin()), everywhere=True, proved=False)
+
     def _answer(self) -> dict[str, Any]:
-        verdict = "unsafe" if self._counterexample else "safe" if self._all_safe else "unknown"
-        answer: dict[str, Any] = {"spec": self.request.spec, "verdict": verdict}
+        model, whole = self.problem.model, self._searches[0]
+        formula, margin = spec_of(model).logic.formula, min(leaf.margin for leaf in whole.settled)
+        verdict = "unsafe" if self._counterexample else "safe" if whole.is_safe else "unknown"
+        vacuity = self._vacuity() if verdict == "safe" or self._paving else None
+        answer: dict[str, Any] = {
+            "spec": self.request.spec,
+            "understood": understood(formula, model.steps),
+            "verdict": verdict,
+            "warnings": list(filter(None, [scope_warning(formula, model), vacuity])),
+        }
         if verdict == "safe":
-            answer["margin"] = float(self._margin) if self._margin > NUDGE else 0.0
+            answer["margin"] = float(margin) if margin > NUDGE else 0.0
         elif verdict == "unsafe":
             answer["counterexample"] = self._counterexample
         else:
-            answer["reason"] = self._reason()
+            answer["reason"] = self._reason(margin)
         if self._paving:
-            total = sum(part["share"] for part in self._parts)
-            parts = [part | {"share": part["share"] / total} for part in self._parts]
-            shares = {
-                c: sum((p["share"] for p in parts if p["verdict"] == c), 0.0) for c in CLASSES
-            }
-            names = [
-                name for name, free in zip(self.grid.names, self.grid.free, strict=True) if free
-            ]
-            answer["paving"] = {**shares, "coordinates": names, "parts": parts}
-            if self._ending:
-                self.shortfall = f"The paving ended early, because {self._ending}."
+            answer["paving"] = self._search.paving(grid_of(self.problem, True))
+            if self._search.ending:
+                self.shortfall = f"The paving ended early, because {self._search.ending}."
         return answer

@@ -1,0 +1,85 @@
+"""Derivatives along simulated trajectories, by reverse-mode differentiation of the tape.
+
+They only aim trajectories, which are replayed rigorously before anything is claimed.
+"""
+
+import math
+
+import numpy as np
+
+from kaa_ray.model.evaluate import evaluate_nodes
+from kaa_ray.model.tape import ABS, MAX, MIN, PRODUCT, SQUARE, SUM, Tape
+from kaa_ray.numerics.elementary import function_value
+from kaa_ray.numerics.jit import Floats, kernel, routine
+
+# The relative half-width of the difference that stands for an elementary function's slope.
+_DIFFERENCE = 1e-6
+
+
+@routine
+def _slopes(op: int, x: float, y: float) -> tuple[float, float]:
+    """The derivatives of an operation other than a sum, by its two arguments."""
+    if op == PRODUCT:
+        return y, x
+    if op == SQUARE:
+        return 2.0 * x, 0.0
+    if op == ABS:
+        return math.copysign(1.0, x), 0.0
+    if op in (MIN, MAX):
+        return (1.0, 0.0) if (x < y) == (op == MIN) else (0.0, 1.0)
+    half = _DIFFERENCE * abs(x) + 1e-12
+    return (function_value(op, x + half, y) - function_value(op, x - half, y)) / (2.0 * half), 0.0
+
+
+@routine
+def _pull_back(tape: Tape, values: Floats, adjoints: Floats) -> None:
+    """Pass ``adjoints[node, point]`` down to the variables, given the nodes' ``values``."""
+    code, points = tape.code, values.shape[1]
+    for k in range(len(code) - 1, len(tape.curved), -1):
+        op, a, b = code[k, 0], code[k, 1], code[k, 2]
+        if op == SUM:
+            for t in range(a, b):
+                weight, source = tape.term_values[t, 0], tape.term_nodes[t]
+                for p in range(points):
+                    adjoints[source, p] += weight * adjoints[k, p]
+        else:
+            for p in range(points):
+                by_a, by_b = _slopes(op, values[a, p], values[b, p])
+                if abs(by_a) + abs(by_b) < math.inf:
+                    adjoints[a, p] += by_a * adjoints[k, p]
+                    adjoints[b, p] += by_b * adjoints[k, p]
+
+
+@kernel
+def sensitivities(
+    tape: Tape, states: Floats, inputs: Floats, seeds: Floats
+) -> tuple[Floats, Floats]:
+    """The gradient of the sum of ``seeds * states`` by the start and by the inputs.
+
+    With the costate λ[k] = seeds[k] + (∂f/∂x)ᵀ λ[k+1], that is λ[0], and (∂f/∂u)ᵀ λ[k+1] for the
+    inputs of step k. ``states`` and ``seeds`` are ``[step, variable, point]``. ``inputs[step,
+    input, point]`` repeats if it is short.
+    """
+    n, points = states.shape[1:]
+    values, adjoints = np.empty((len(tape.code), points)), np.empty((len(tape.code), points))
+    costate, by_inputs = seeds[-1].copy(), np.zeros(inputs.shape)
+    for step in range(len(states) - 2, -1, -1):
+        held = step % len(inputs)
+        for k in range(len(tape.code)):
+            for p in range(points):
+                adjoints[k, p] = 0.0
+        for j in range(len(tape.curved)):
+            for p in range(points):
+                values[1 + j, p] = states[step, j, p] if j < n else inputs[held, j - n, p]
+        for i in range(len(tape.outputs)):
+            for p in range(points):
+                adjoints[tape.outputs[i], p] += costate[i, p]
+        evaluate_nodes(tape, values)
+        _pull_back(tape, values, adjoints)
+        for j in range(len(tape.curved)):
+            for p in range(points):
+                if j < n:
+                    costate[j, p] = seeds[step, j, p] + adjoints[1 + j, p]
+                else:
+                    by_inputs[held, j - n, p] += adjoints[1 + j, p]
+    return costate, by_inputs

@@ -1,0 +1,181 @@
+"""A set as the model states it, with its outer and inner descriptions kept apart.
+
+An irrational bound has no exact rational, and a strict comparison leaves out its boundary. Bounds
+may use the closed, outward-rounded polytope. Whatever claims that a state exists may not.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+from kaa_ray.sets.polytope import Constraint, Polytope, Vector, axis
+
+Interval = tuple[Fraction, Fraction]
+# A box that provably holds a real point of a region. It is that point, unless that is irrational.
+Member = tuple[Interval, ...]
+# How much of the way to the middle a point is moved, in turn, until it is provably inside.
+_PULLS = tuple(Fraction(1, 10**digits) for digits in (13, 9, 4))
+
+
+@dataclass(frozen=True)
+class Region:
+    """``outer`` contains the set. A point is in the set if it meets every ``inner`` constraint,
+    and gives each ``pinned`` form its one irrational value, which lies between that form's bounds.
+    """
+
+    outer: Polytope
+    inner: tuple[Constraint, ...]
+    pinned: tuple[Constraint, ...] = ()
+
+    def where(self, constraints: Sequence[Constraint]) -> "Region":
+        """The part that also meets some exact constraints."""
+        if not constraints:
+            return self
+        outer = Polytope(self.outer.dimension, (*self.outer.constraints, *constraints))
+        return Region(outer, (*self.inner, *constraints), self.pinned)
+
+    def times(self, other: "Region") -> "Region":
+        """The Cartesian product."""
+        if not other.outer.dimension:
+            return self  # It remembers the linear programs that it has solved.
+        n, m = self.outer.dimension, other.outer.dimension
+
+        def joined(mine: Sequence[Constraint], its: Sequence[Constraint]) -> tuple[Constraint, ...]:
+            return (*(c.padded(0, m) for c in mine), *(c.padded(n, 0) for c in its))
+
+        return Region(
+            Polytope(n + m, joined(self.outer.constraints, other.outer.constraints)),
+            joined(self.inner, other.inner),
+            joined(self.pinned, other.pinned),
+        )
+
+    @cached_property
+    def is_empty(self) -> bool:
+        """True only if that is proved."""
+        strict = [constraint for constraint in self.outer.constraints if constraint.strict]
+        return self.outer.is_empty or not all(c.admits(self.outer.interior_point) for c in strict)
+
+    @cached_property
+    def _candidates(self) -> Polytope:
+        constraints = self.inner + self.pinned
+        same = constraints == self.outer.constraints
+        return self.outer if same else Polytope(self.outer.dimension, constraints)
+
+    def member_near(self, point: Sequence[float]) -> Member | None:
+        """A real point close to the given one, or None if no real point can be shown to exist.
+
+        Where there is room it is made of doubles, and stays inside if each is read as the decimal
+        that Python prints for it.
+        """
+        if not self._candidates.is_empty:
+            for candidate in self._approaches(point):
+                if (member := self._certified(candidate)) is not None:
+                    return member
+        return None
+
+    def on_boundary(self, member: Member) -> Member:
+        """The member with values next to a bound, such as 0.1, moved exactly onto it."""
+        moved = tuple(
+            next((end for end in ends if abs(end - x) <= abs(end) / 10**15), x)
+            for (x, _), ends in zip(member, self._candidates.box, strict=True)
+        )
+        return self._certified(moved) or member
+
+    def _approaches(self, point: Sequence[float]) -> Iterator[Vector]:
+        """Points of the closed inner polytope, from the nearest to its middle."""
+        polytope = self._candidates
+        nearest = _doubles_in(polytope.box, point)
+        if self._holds_as_printed(nearest):
+            yield nearest
+        middle = polytope.interior_point
+        for pull in _PULLS[:2]:
+            moved = _doubles_in(polytope.box, _towards(nearest, middle, pull))
+            if self._holds_as_printed(moved):
+                yield moved
+        # A flat oblique set may hold no point of doubles at all.
+        near = tuple(
+            Constraint(axis(j, len(middle)), x - (high - low) / 10**9, x + (high - low) / 10**9)
+            for j, (x, (low, high)) in enumerate(zip(nearest, polytope.box, strict=True))
+        )
+        nearby = Polytope(len(middle), polytope.constraints + near)
+        if (found := nearby.maximizer((Fraction(0),) * len(middle))) is not None:
+            yield from (_towards(found, middle, pull) for pull in (Fraction(0), *_PULLS))
+        yield middle
+
+    def _holds_as_printed(self, point: Vector) -> bool:
+        # A value that is no double, such as a flat side at 0.1, has only its exact reading.
+        printed = tuple(Fraction(repr(float(x))) if float(x) == x else x for x in point)
+        return self._candidates.admits(point) and self._candidates.admits(printed)
+
+    def _certified(self, point: Vector) -> Member | None:
+        """The box around a point in which the pinned forms take their true values, if all of it
+        meets the inner constraints."""
+        if not self._candidates.admits(point):
+            return None
+        if not self.pinned:
+            return tuple((x, x) for x in point)
+        if self._pin_moves is None:
+            return None
+        # The true point is this one plus sum(t * move), with |t| at most the form's width.
+        moves = [
+            [(pin.upper - pin.lower) * a for a in move]  # type: ignore[operator]
+            for pin, move in zip(self.pinned, self._pin_moves, strict=True)
+        ]
+        for constraint in self.inner:
+            slack = sum(abs(constraint.value(move)) for move in moves)
+            value = constraint.value(point)
+            if not (constraint.allows(value - slack) and constraint.allows(value + slack)):
+                return None
+        radii = [sum(map(abs, column)) for column in zip(*moves, strict=True)]
+        return tuple((x - radius, x + radius) for x, radius in zip(point, radii, strict=True))
+
+    @cached_property
+    def _pin_moves(self) -> list[Vector] | None:
+        """For each pinned form, a move that raises it by one and changes no other equality."""
+        flat = [c for c in self.inner if c.lower is not None and c.lower == c.upper]
+        moves = []
+        for pin in self.pinned:
+            targets = [Fraction(c is pin) for c in (*self.pinned, *flat)]
+            move = _solve([c.coefficients for c in (*self.pinned, *flat)], targets)
+            if move is None:
+                return None
+            moves.append(move)
+        return moves
+
+
+def _solve(rows: Sequence[Vector], targets: Sequence[Fraction]) -> Vector | None:
+    """Some x with ``rows @ x == targets``, by Gaussian elimination; None if there is none."""
+    reduced: list[tuple[int, list[Fraction]]] = []
+    for row, target in zip(rows, targets, strict=True):
+        rest = [*row, target]
+        for pivot, other in reduced:
+            if factor := rest[pivot] / other[pivot]:
+                rest = [a - factor * b for a, b in zip(rest, other, strict=True)]
+        leading = next((j for j, a in enumerate(rest) if a), None)
+        if leading == len(row):
+            return None
+        if leading is not None:
+            reduced.append((leading, rest))
+    x = [Fraction(0)] * len(rows[0])
+    for pivot, rest in reversed(reduced):
+        x[pivot] = (rest[-1] - sum(a * b for a, b in zip(rest, x, strict=False))) / rest[pivot]
+    return tuple(x)
+
+
+def _towards(point: Vector, middle: Vector, pull: Fraction) -> Vector:
+    return tuple(x + pull * (m - x) for x, m in zip(point, middle, strict=True))
+
+
+def _doubles_in(box: Sequence[Interval], point: Sequence[float | Fraction]) -> Vector:
+    return tuple(_double_in(float(x), *ends) for x, ends in zip(point, box, strict=True))
+
+
+def _double_in(x: float, low: Fraction, high: Fraction) -> Fraction:
+    """A double near x that is in the interval, also as printed; or else the interval's middle."""
+    x = min(max(x, float(low)), float(high))
+    for candidate in (x, math.nextafter(x, float((low + high) / 2))):
+        if low <= candidate <= high and low <= Fraction(repr(candidate)) <= high:
+            return Fraction(candidate)
+    return (low + high) / 2

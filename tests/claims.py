@@ -1,0 +1,127 @@
+"""Checks every claim of a random run against the oracle."""
+
+import random
+import tempfile
+from contextlib import contextmanager
+from fractions import Fraction
+from unittest import mock
+
+import numpy as np
+import pytest
+from oracle import START, Oracle, assert_sound, evaluate
+
+import kaa_ray as kr
+from kaa_ray.reach.samples import Sampler
+
+
+def replayed(model, found):
+    """The states of a counterexample, which must start inside and use real inputs."""
+    oracle = Oracle(model)
+    start, *inputs = (
+        {name: Fraction(repr(x)) for name, x in point.items()}
+        for point in [found.initial, *found.inputs]
+    )
+    assert len(inputs) == found.step
+    real_inputs = [oracle.member(point, "inputs") for point in inputs]
+    return oracle.trajectory(oracle.member(start, *START), real_inputs)
+
+
+@contextmanager
+def witnesses_noted():
+    """The trajectories that the product chose, so that the oracle can follow them too."""
+    noted, choose = [], Sampler.witness
+
+    def witness(self, column):
+        noted.append(choose(self, column))
+        return noted[-1]
+
+    with mock.patch.object(Sampler, "witness", witness):
+        yield noted
+
+
+def assert_gap_holds(flowpipe, witnesses):
+    """Real, surviving trajectories are as far apart as the gap says."""
+    if flowpipe.gap is None:
+        return
+    model, oracle = flowpipe.model, Oracle(flowpipe.model)
+
+    def real(names, member, *tables):
+        return oracle.member({n: low for n, (low, _) in zip(names, member, strict=True)}, *tables)
+
+    paths = []
+    for start, inputs in set(filter(None, witnesses)):
+        points = {member: real(model.inputs, member, "inputs") for member in set(inputs)}
+        sequence = [points[inputs[k % len(inputs)]] for k in range(flowpipe.steps)]
+        paths.append(oracle.trajectory(real(model.variables, start, *START), sequence))
+    for j, name in enumerate(model.variables):
+        by_step = [
+            [states[k][name] for states in paths if k < len(states) and states[k]]
+            for k in range(len(flowpipe))
+        ]
+        true = sum(max(values) - min(values) for values in by_step if values)
+        bounds = flowpipe.bounds[:, j]
+        widths = bounds[:, 1] - bounds[:, 0]
+        is_flat = (widths <= 1e-10 * np.abs(bounds).max(axis=1) + 1e-100).all()
+        assert is_flat or widths.sum() <= (1 + flowpipe.gap) * true, f"the gap of {name}"
+
+
+def assert_parts_hold(case, paving):
+    """For starts in a part and inputs that stay in it."""
+    model, oracle, rng = case.model, Oracle(case.model), random.Random(case.seed)
+    assert paving.safe + paving.unsafe + paving.undecided == pytest.approx(1)
+    for start in (states[0] for states in case.paths if states):
+        around = [
+            part
+            for part in paving.parts
+            if all(
+                side in model.inputs or low - 1e-15 <= evaluate(side, start) <= high + 1e-15
+                for side, (low, high) in part.box.items()
+            )
+        ]
+        assert around, "a start is in no part"
+        for part in rng.sample(around, min(2, len(around))):
+            states = [side for side in part.box if side not in model.inputs]
+            inside = all(part.box[s][0] <= evaluate(s, start) <= part.box[s][1] for s in states)
+            if part.verdict == "undecided" or not inside:
+                continue
+            box = oracle.input_box
+            for name in set(part.box) & set(model.inputs):
+                low, high = map(Fraction, part.box[name])
+                box[name] = [max(low, box[name][0]), min(high, box[name][1])]
+            if not part.condition:  # Then it must hold for any inputs.
+                box = oracle.input_box
+            inputs = [oracle.draw(rng, box, ("inputs",), True) for _ in range(model.steps)]
+            if None not in inputs:
+                truth = case.formula.truth(oracle.trajectory(start, inputs), model.steps)
+                assert truth > 0 if part.verdict == "safe" else truth == 0, part
+
+
+def assert_verdict_holds(case, verdict):
+    formula, steps = case.formula, case.model.steps
+    if verdict.verdict == "safe":
+        room = Fraction(min(verdict.margin, 1e100)) * Fraction(999_999, 1_000_000)
+        assert all(formula.truth(states, steps, room=room) > 0 for states in case.paths)
+        if verdict.margin == np.inf:
+            assert any("vacuous" in warning for warning in verdict.warnings)
+    if verdict.verdict == "unsafe":
+        assert formula.truth(replayed(case.model, verdict.counterexample), steps) == 0
+    assert formula.has_untimed_atom == any("step 0 only" in text for text in verdict.warnings)
+    if verdict.paving is not None:
+        assert_parts_hold(case, verdict.paving)
+
+
+def check(case):
+    """Returns the run's verdict or status."""
+    with tempfile.TemporaryDirectory() as folder, witnesses_noted() as witnesses:
+        result = case.run(out=folder if case.is_stored else None)
+        if case.is_stored:
+            stored = kr.open_results(folder)
+            result = stored.verdict(0) if case.has_spec else stored[0]
+        flowpipe = result.flowpipe if case.has_spec else result
+        assert_sound(flowpipe, paths=case.paths)
+        assert_gap_holds(flowpipe, witnesses)
+        if flowpipe.complete and "tolerance" in case.options:
+            assert flowpipe.gap <= case.options["tolerance"]
+        if case.has_spec:
+            assert_verdict_holds(case, result)
+    return result.verdict if case.has_spec else flowpipe.status
