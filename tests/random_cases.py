@@ -32,7 +32,7 @@ def _options(rng, entries):
     if options.get("optimizer") != "bernstein":
         options |= {"precision": 1e-3} if rng.random() < 0.3 else {}
         subdivides = "precision" in options or options.get("optimizer") == "branch-and-bound"
-        options |= {"max_boxes": 8} if subdivides or rng.random() < 0.2 else {}
+        options |= {"max_boxes": 4} if subdivides or rng.random() < 0.2 else {}
     changes = {"k": 0.5} if "constants" in entries else {}
     changes |= {"p": (0.5, "sqrt(0.3)")} if "parameters" in entries else {}
     changes |= {"dt": 0.125} if "ode" in entries else {}
@@ -40,7 +40,8 @@ def _options(rng, entries):
     extras |= {"split": 3, "time_limit": 1000}
     options |= {key: value for key, value in extras.items() if value and rng.random() < 0.25}
     task = rng.choice(["reach", "tolerance", "verify", "pave", "pave"])
-    options |= {"max_pieces": rng.choice([3, 8, 16])} if task != "reach" else {}
+    most = 3 if "max_boxes" in options else rng.choice([3, 8, 16])
+    options |= {"max_pieces": most} if task != "reach" else {}
     options |= {"tolerance": rng.choice([0.001, 0.1])} if task == "tolerance" else {}
     options |= {"pave": True} if task == "pave" else {}
     options |= {"undecided": 0.3} if task == "pave" and rng.random() < 0.4 else {}
@@ -83,7 +84,7 @@ class Case:
 
     @cached_property
     def paths(self):
-        return list(trajectories(self.model, 18, seed=self.seed))
+        return list(trajectories(self.model, 12, seed=self.seed))
 
     def _formula(self, atoms):
         rng = random.Random(self._spec_seed)

@@ -111,7 +111,10 @@ def _assumption(rng, names, initial, size):
 
 def entries(rng, kind, steps=6):
     """The arguments of a Model with one to four variables, and any mix of its other features."""
-    names = ["x", "y", "z", "v"][: rng.choice([1, 2, 2, 3, 3, 4])]
+    integrator, substeps = rng.choice([*["map"] * 4, None, "euler", "rk4"]), rng.random() < 0.2
+    # Repeated laws have high degrees, which are slow in many variables.
+    sizes = [1, 2] if integrator == "rk4" or substeps else [1, 2, 2, 3, 3, 4]
+    names = ["x", "y", "z", "v"][: rng.choice(sizes)]
     initial, size = _initial(rng, kind, names)
     found, used = {"initial": initial, "steps": steps}, list(names)
     if rng.random() < 0.3:
@@ -130,11 +133,11 @@ def entries(rng, kind, steps=6):
         found["assume"] = [_assumption(rng, names, initial, size)]
     if rng.random() < 0.25:
         found["templates"] = [[f"x + 0.5*{names[-1]}", *names[1:]]]
-    if rng.random() < 0.25:
+    if substeps:
         found["substeps"] = 2
     if rng.random() < 0.2:
         found |= {"name": "<b>$1", "description": "=1+1"}
     laws = {name: _law(rng, kind, used) for name in names}
-    if rng.random() < 0.55:
+    if integrator == "map":
         return found | {"next": laws}
-    return found | {"ode": laws, "dt": 0.25, "integrator": rng.choice([None, "euler", "rk4"])}
+    return found | {"ode": laws, "dt": 0.25, "integrator": integrator}

@@ -95,9 +95,13 @@ class Region:
             if self._holds_as_printed(moved):
                 yield moved
         # A flat oblique set may hold no point of doubles at all.
+        coupled = {j for constraint in polytope.oblique for j, _ in constraint.terms}
+        rooms = [
+            (high - low) / 10**9 * (j in coupled) for j, (low, high) in enumerate(polytope.box)
+        ]
         near = tuple(
-            Constraint(axis(j, len(middle)), x - (high - low) / 10**9, x + (high - low) / 10**9)
-            for j, (x, (low, high)) in enumerate(zip(nearest, polytope.box, strict=True))
+            Constraint(axis(j, len(middle)), x - room, x + room)
+            for j, (x, room) in enumerate(zip(nearest, rooms, strict=True))
         )
         nearby = Polytope(len(middle), polytope.constraints + near)
         if (found := nearby.maximizer((Fraction(0),) * len(middle))) is not None:
