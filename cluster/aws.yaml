@@ -1,4 +1,5 @@
-# A cluster on AWS, with spot workers that come and go with the work. From the top of the checkout:
+# A cluster on AWS, with spot workers that come and go with the work. Make its roles once, as
+# cluster/aws-roles.yaml says. Then, from the top of the checkout:
 #     scripts/ray up cluster/aws.yaml
 # It costs money until `scripts/ray down cluster/aws.yaml`. The security group that Ray makes opens
 # ssh to the outside, and Ray's own ports to the cluster's nodes only.
@@ -28,6 +29,8 @@ available_node_types:
       ImageId: &ubuntu resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
       BlockDeviceMappings:
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 200, VolumeType: gp3}}
+      # The role that Ray would make can neither look up the image nor give workers a role.
+      IamInstanceProfile: {Name: kaa-ray-head}
   spot:
     min_workers: 0
     max_workers: 16
@@ -38,9 +41,7 @@ available_node_types:
       InstanceMarketOptions: {MarketType: spot}
       BlockDeviceMappings:
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 40, VolumeType: gp3}}
-      # With a profile that may write to your bucket, workers store s3:// results themselves.
-      # Without one, everything passes through the head.
-      # IamInstanceProfile: {Name: YOUR_PROFILE}
+      IamInstanceProfile: {Name: kaa-ray-worker}
 
 file_mounts:
   ~/kaa-ray: .

@@ -34,6 +34,20 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
 
 
+def without_secrets(location: str) -> str:
+    """A URI without its user, password and query. A path is returned as it is.
+
+    A password may hold any character unescaped, so all that precedes the last "@" is left out.
+    """
+    scheme, separator, rest = location.partition("://")
+    if not separator:
+        return location
+    credentials, _, place = rest.rpartition("@")
+    if "=" in credentials.partition("?")[2]:  # That "@" may be inside the query.
+        return f"{scheme}://…"
+    return f"{scheme}://{place.partition('?')[0]}"
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = list(known)

@@ -1,13 +1,13 @@
 """Run a sweep file or a Python sweep script on a cluster, through Ray Jobs.
 
-Results are kept on the head until they are copied back, so the same command again resumes.
+The same command again attaches to the job if it is still running, and otherwise resumes it.
 """
 
 import argparse
-import asyncio
 import hashlib
 import logging
 import os
+import secrets
 import shlex
 import shutil
 import signal
@@ -15,20 +15,27 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
-from urllib.parse import urlsplit
+from typing import Any, NoReturn
+from urllib.parse import parse_qs
 
+from kaa_ray.distributed.job_server import RemoteJob, Submission, hide_secrets, is_address
 from kaa_ray.distributed.sweep_file import read_sweep
-from kaa_ray.errors import ClusterError, InputError, KaaRayError, shorten
+from kaa_ray.errors import ClusterError, InputError, KaaRayError, shorten, without_secrets
 from kaa_ray.model.bundled import bundled_models
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.upkeep import Index
 
-CONNECT_SECONDS = 20
+SOURCE_SUFFIXES = (".py", ".toml", ".sil")
+# Ray lists a job's command, variables and metadata, but not its files. The salt keeps a password
+# from being guessed by the upload's hash, which is listed too.
+LAUNCHER = """\
+# {salt}
+import runpy, sys
+
+sys.argv = {arguments!r}
+runpy.{run}(sys.argv[0], run_name="__main__")
+"""
 
 
 def stage(work: Path, scratch: Path) -> tuple[Path, str]:
@@ -57,62 +64,42 @@ def stage(work: Path, scratch: Path) -> tuple[Path, str]:
     return scratch, files[0].relative_to(top).as_posix()
 
 
-@contextmanager
-def tunnel(config: str) -> Iterator[str]:
-    """The head's job server, forwarded through ssh to a free port here."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    command = ["ray", "dashboard", config, "--port", str(port)]
-    with subprocess.Popen(command, start_new_session=True, **quiet) as forward:
-        try:
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(forward.pid, signal.SIGTERM)
+def job_name(upload: Path, work: str, out: str) -> str:
+    """A hash of the sources and of where the results go, but of no secret."""
+    servers = parse_qs(out.rpartition("?")[2]).get("endpoint_override", [])
+    place = [without_secrets(out), *(server.rpartition("@")[2] for server in servers)]
+    sources = {upload / work}
+    for folder, subfolders, files in os.walk(upload):
+        subfolders[:] = [name for name in subfolders if not name.startswith(".")]
+        sources |= {Path(folder, name) for name in files if name.lower().endswith(SOURCE_SUFFIXES)}
+    digest = hashlib.sha256(repr((work, place)).encode())
+    for source in sorted(sources):
+        if source.is_file() and os.access(source, os.R_OK):
+            digest.update(repr((str(source.relative_to(upload)), source.read_bytes())).encode())
+    return f"kaa-ray-{digest.hexdigest()[:16]}"
 
 
-def connect(address: str, cluster: str) -> Any:
-    from ray.job_submission import JobSubmissionClient
-
-    deadline = time.monotonic() + CONNECT_SECONDS
-    while True:
-        try:
-            with socket.create_connection(_host_and_port(address), timeout=5):
-                return JobSubmissionClient(address)
-        except Exception as error:
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"cannot reach the cluster of {cluster}: {shorten(str(error), 300)} "
-                    "Check that it is up, and that this machine has its token."
-                ) from None
-            time.sleep(0.5)
-
-
-def _host_and_port(address: str) -> tuple[str, int]:
-    parts = urlsplit(address)
-    return parts.hostname or "", parts.port or (443 if parts.scheme == "https" else 80)
-
-
-def run_job(client: Any, entrypoint: str, folder: Path) -> int:
-    async def relay() -> None:
-        async for text in client.tail_job_logs(job):
-            print(text, end="", file=sys.stderr, flush=True)
-
-    environment = {"working_dir": str(folder), "excludes": [".venv", ".git", "*.parquet"]}
-    job = client.submit_job(entrypoint=entrypoint, runtime_env=environment)
-    try:
-        asyncio.run(relay())
-        while not (info := client.get_job_info(job)).status.is_terminal():
-            time.sleep(1)
-    except KeyboardInterrupt:
-        client.stop_job(job)
-        raise
-    if info.status == "SUCCEEDED":
-        return 0
-    if not info.driver_exit_code:
-        print(info.message, file=sys.stderr)
-    return info.driver_exit_code if info.driver_exit_code in (2, 3) else 4
+def prepare(work: Path, out: str, scratch: Path) -> Submission:
+    upload, name = stage(work, scratch / "work")
+    environment: dict[str, Any] = {
+        "working_dir": str(upload),
+        "excludes": [".venv", ".git", "*.parquet"],
+    }
+    if work.suffix.lower() == ".py":
+        arguments, run = [name, out], "run_path"
+        command = ["python", *arguments]
+    else:
+        arguments, run = ["kaa_ray", "sweep", name, "--out", out, "--ray", "auto"], "run_module"
+        command = ["python", "-m", *arguments]
+    if without_secrets(out) != out:
+        launcher = scratch / "kaa_ray_launcher"
+        launcher.mkdir()
+        source = LAUNCHER.format(salt=secrets.token_hex(), arguments=arguments, run=run)
+        (launcher / "__main__.py").write_text(source, encoding="utf-8")
+        environment["py_modules"] = [str(launcher)]
+        # These arguments only tell a reader of the job list what this is.
+        command = ["python", "-m", launcher.name, name, without_secrets(out)]
+    return Submission(job_name(upload, name, out), shlex.join(command), environment, out)
 
 
 def bring_back(config: str, remote: str, folder: Folder) -> None:
@@ -129,39 +116,49 @@ def bring_back(config: str, remote: str, folder: Folder) -> None:
 
 
 def submit(cluster: str, work: Path, out: str) -> int:
-    by_address, stored_remotely = cluster.startswith(("http://", "https://")), "://" in out
-    if not by_address and not Path(cluster).is_file():
-        raise InputError(f"{cluster}: no such file. Give a cluster's file, or http://HOST:8265.")
-    if by_address and not stored_remotely:
+    stored_remotely = "://" in out
+    if not is_address(cluster) and not Path(cluster).is_file():
+        raise InputError(
+            f"{without_secrets(cluster)}: no such file. Give a cluster's file, or http://HOST:8265."
+        )
+    if without_secrets(out).endswith("://…"):
+        raise InputError(
+            "--out: it is unclear where the password or the query of this URI ends. "
+            'Inside them, write "@" as %40 and "?" as %3F.'
+        )
+    if is_address(cluster) and not stored_remotely:
         raise InputError(
             "results are copied back through ssh. Give the cluster's file, or --out s3://…."
         )
     with tempfile.TemporaryDirectory() as scratch:
-        upload, name = stage(work, Path(scratch))
         remote = out
         if not stored_remotely:
             folder = Folder(out)
-            folder.prepare()
             key = hashlib.sha256(f"{socket.gethostname()}{folder.root}".encode()).hexdigest()[:12]
             remote = f"~/kaa-ray-results/{key}"
-        command = ["python", name, remote]
-        if work.suffix.lower() != ".py":
-            command = ["python", "-m", "kaa_ray", "sweep", name, "--out", remote, "--ray", "auto"]
-        with nullcontext(cluster) if by_address else tunnel(cluster) as address:
-            client = connect(address, cluster)
-            try:
-                status = run_job(client, shlex.join(command), upload)
-            except Exception as error:
-                raise ClusterError(
-                    f"the job was lost: {shorten(str(error), 300)} Repeat the command to resume."
-                ) from None
+        submission = prepare(work, remote, Path(scratch))
+        if not stored_remotely:
+            folder.prepare()
+        status = RemoteJob(cluster, submission).run()
     if not stored_remotely and status in (0, 3):
         bring_back(cluster, remote, folder)
     return status
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="scripts/submit", description=__doc__)
+def hidden(message: str) -> str:
+    """A URI in the wrong place is quoted back, perhaps as a path, which has lost a slash."""
+    for argument in (argument for argument in sys.argv[1:] if "://" in argument):
+        message = hide_secrets(message.replace(str(Path(argument)), argument), argument)
+    return message
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(hidden(message))
+
+
+def exit_status() -> int:
+    parser = Parser(prog="scripts/submit", description=__doc__)
     parser.add_argument("cluster", help="the file given to `ray up`, or http://HOST:8265")
     parser.add_argument(
         "work",
@@ -171,16 +168,23 @@ def main() -> int:
     parser.add_argument(
         "--out", required=True, help="a folder here, or a URI such as s3://bucket/prefix"
     )
-    os.environ.pop("RAY_ADDRESS", None)  # Ray would let it override the address given here.
-    os.environ.setdefault("RAY_AUTH_MODE", "token")
-    logging.disable(logging.INFO)
     try:
         return submit(**vars(parser.parse_args()))
     except KaaRayError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(hidden(f"error: {error}"), file=sys.stderr)
         return error.exit_status
     except KeyboardInterrupt:
         return 130
+
+
+def main() -> int:
+    os.environ.pop("RAY_ADDRESS", None)  # Ray would let it override the address given here.
+    os.environ.setdefault("RAY_AUTH_MODE", "token")
+    logging.disable(logging.INFO)
+    for ending in (signal.SIGHUP, signal.SIGTERM):  # These close the tunnel, and leave the job.
+        if signal.getsignal(ending) != signal.SIG_IGN:
+            signal.signal(ending, lambda number, _: sys.exit(128 + number))
+    return exit_status()
 
 
 if __name__ == "__main__":

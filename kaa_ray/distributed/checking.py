@@ -3,6 +3,7 @@
 import itertools
 import pickle
 from collections.abc import Iterator
+from typing import Any
 
 import ray
 
@@ -11,15 +12,17 @@ from kaa_ray.distributed.executor import pack
 from kaa_ray.distributed.session import Session
 from kaa_ray.distributed.sweep import Sweep, distinct
 from kaa_ray.errors import InputError
+from kaa_ray.numerics.jit import clock
 
 _RUNS_IN_TASK = 500
 
 
 @ray.remote(max_retries=10)
-def check(sweep: bytes, indices: range) -> list[str] | str:
-    """The runs' ids, or the first error."""
+def check(sweep: bytes, indices: range) -> tuple[list[str], float] | str:
+    """The runs' ids and the seconds that each took, or the first error."""
+    started = clock()
     try:
-        return list(pickle.loads(sweep).check(indices))
+        return list(pickle.loads(sweep).check(indices)), (clock() - started) / len(indices)
     except InputError as error:
         return str(error)
 
@@ -27,17 +30,18 @@ def check(sweep: bytes, indices: range) -> list[str] | str:
 def checked_runs_on_ray(session: Session, sweep: Sweep) -> dict[str, int]:
     def ids() -> Iterator[list[str]]:
         shared, every = ray.put(pack(sweep)), range(len(sweep))
-        tasks = (
-            check.remote(shared, every[first : first + _RUNS_IN_TASK])
-            for first in every[::_RUNS_IN_TASK]
-        )
-        window = list(itertools.islice(tasks, session.cpus()))
-        while window:
+        firsts = every[::_RUNS_IN_TASK]
+        tasks = (check.remote(shared, every[first : first + _RUNS_IN_TASK]) for first in firsts)
+        window: list[Any] = []
+        seconds_each = 0.0
+        for first in firsts:
+            wanted = session.cpus_wanted(seconds_each * (len(every) - first))
+            window += itertools.islice(tasks, max(0, wanted - len(window)))
             while not session.wait(window[:1]):
                 pass
-            if isinstance(found := ray.get(window.pop(0)), str):
-                raise InputError(found)
-            window += itertools.islice(tasks, 1)
+            if isinstance(answer := ray.get(window.pop(0)), str):
+                raise InputError(answer)
+            found, seconds_each = answer
             yield found
 
     try:

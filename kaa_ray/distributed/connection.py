@@ -12,6 +12,7 @@ from typing import Any
 
 import ray
 
+from kaa_ray.distributed import internals
 from kaa_ray.errors import ClusterError, shorten
 
 _REACH_SECONDS = 8
@@ -71,5 +72,6 @@ def disconnect() -> None:
     closing = threading.Thread(target=ray.shutdown, daemon=True)
     closing.start()
     closing.join(_REACH_SECONDS)
-    if closing.is_alive():  # Freeing a handle would now call into a dead worker, which aborts.
-        vars(ray._private.worker.global_worker).pop("core_worker", None)
+    if closing.is_alive() and (worker := internals.find(internals.THIS_WORKER)):
+        # Freeing a handle would now call into a dead worker, which aborts.
+        vars(worker).pop("core_worker", None)

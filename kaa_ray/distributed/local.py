@@ -1,5 +1,6 @@
 """A private Ray that stays on this machine, and leaves nothing behind."""
 
+import ipaddress
 import os
 import secrets
 import shutil
@@ -7,12 +8,12 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
 from unittest import mock
 
 import psutil
 import ray
 
+from kaa_ray.distributed import internals
 from kaa_ray.distributed.connection import disconnect, join, uninterrupted
 from kaa_ray.numerics.jit import cache_folder
 from kaa_ray.reach.compilation import compile_kernels
@@ -36,9 +37,15 @@ def _local_environment() -> dict[str, str]:
 
 def _forget_token() -> None:
     """Make Ray read its authentication settings from the environment again."""
-    raylet: Any = ray._raylet
-    raylet.Config.initialize("")
-    raylet.AuthenticationTokenLoader.instance().reset_cache()
+    internals.find(internals.READ_SETTINGS)("")
+    internals.find(internals.FORGET_TOKEN)(internals.find(internals.TOKEN_LOADER)())
+
+
+def _require_loopback() -> None:
+    """A version of Ray might keep the setting for this, and no longer heed it."""
+    address = ray.util.get_node_ip_address()
+    if not ipaddress.ip_address(address).is_loopback:
+        raise internals.unsafe_ray(f"it listens on {address}, though told to keep to loopback")
 
 
 def _started_for(folder: str) -> set[psutil.Process]:
@@ -64,8 +71,7 @@ def _end_processes(leftovers: set[psutil.Process]) -> None:
 
 @contextmanager
 def private_ray(workers: int | None) -> Iterator[None]:
-    from ray._private import node, ray_constants
-
+    internals.require_safeguards()
     compile_kernels()  # Here, where the user can be told of the wait.
     # Ray keeps sockets in this folder, and their paths must be short.
     folder = tempfile.mkdtemp(
@@ -75,13 +81,13 @@ def private_ray(workers: int | None) -> Iterator[None]:
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         stack.callback(_forget_token)
         stack.enter_context(mock.patch.dict(os.environ, _local_environment()))
-        stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        stack.enter_context(mock.patch(internals.OPEN_TO_NETWORK, False))
         _forget_token()
         processes: set[psutil.Process] = set()
         try:
             # Even with no dashboard, Ray's API server asks cloud metadata addresses what machine
             # this is. Nothing here needs that server, and Ray has no option to leave it out.
-            with mock.patch.object(node.Node, "start_api_server"):
+            with mock.patch(internals.API_SERVER):
                 join(
                     "a local Ray could not be started",
                     address="local",
@@ -93,6 +99,7 @@ def private_ray(workers: int | None) -> Iterator[None]:
                 )
             # Noted now as well, because the death of a parent would hide its children.
             processes = _started_for(folder)
+            _require_loopback()
             yield
         finally:
             with uninterrupted():

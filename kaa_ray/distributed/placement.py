@@ -3,7 +3,7 @@
 import os
 from typing import NamedTuple
 
-from kaa_ray.errors import InputError, shorten, suggest
+from kaa_ray.errors import InputError, shorten, suggest, without_secrets
 from kaa_ray.model.document import whole_number
 from kaa_ray.model.scope import entry
 
@@ -22,6 +22,12 @@ def choose_placement(
     ray: str | None, grain: str | None, workers: int | None, default: str
 ) -> Placement:
     address = str(ray or os.environ.get("RAY_ADDRESS") or default).strip()
+    if "@" in address or "?" in address:
+        shown = without_secrets(address if "://" in address else f"://{address}").lstrip(":/")
+        raise InputError(
+            f"ray: the address {shorten(shown)} cannot carry a user, a password or a query. "
+            "Leave them out, and set RAY_AUTH_TOKEN if the cluster needs a token."
+        )
     if address.startswith(("http://", "https://")):
         raise InputError(
             f"ray: {shorten(address)} is the address for Ray Jobs. Use scripts/submit with it, "

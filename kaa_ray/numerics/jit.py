@@ -2,12 +2,15 @@
 
 numba's own cache notices changes to a kernel's file but not to the kernels that it calls. Here
 a kernel's folder is named after the source of its module and of all that the module imports.
+
+numba's private names only save time here. If one is missing, its public ``jit`` does the work.
 """
 
 import hashlib
 import logging
 import os
 import pickle
+import pkgutil
 import re
 import sys
 import tempfile
@@ -21,11 +24,6 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import binding as llvm
-from numba.core.caching import FunctionCache
-from numba.core.codegen import get_host_cpu_features
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
-from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -33,9 +31,32 @@ Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+def _private(name: str) -> Any:
+    """None if this version of numba has no such name."""
+    try:
+        return pkgutil.resolve_name(f"numba.core.{name}")
+    except (ImportError, AttributeError):
+        return None
+
+
+_Dispatcher, _Cache = _private("registry.CPUDispatcher"), _private("caching.FunctionCache")
+_TargetOptions = _private("cpu.CPUTargetOptions")
+_compiler_lock = _private("compiler_lock.global_compiler_lock")
+_start_runtime = _private("runtime.rtsys.initialize")
+_CAN_TUNE = all(
+    (
+        _compiler_lock,
+        _start_runtime,
+        *(hasattr(_Cache, name) for name in ("_load_overload", "flush")),
+        *(hasattr(_Dispatcher, name) for name in ("_compile_for_args", "get_call_template")),
+    )
+)
+
 _log = logging.getLogger("kaa_ray")
 _PACKAGE = Path(__file__).resolve().parents[1]
-_PROCESSOR = llvm.get_host_cpu_name() + get_host_cpu_features()
+# Without the features, numba's own index still keeps processors apart.
+_PROCESSOR = llvm.get_host_cpu_name() + (_private("codegen.get_host_cpu_features") or str)()
 _IMPORT = re.compile(rb"^from kaa_ray\.([\w.]+) import", re.MULTILINE)
 
 
@@ -110,15 +131,25 @@ def first_compilation(module: str) -> Iterator[bool]:
         marker.touch()
 
 
-class _QuickCache(FunctionCache):  # type: ignore[misc]
+@contextmanager
+def _caching_in(folder: Path) -> Iterator[None]:
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+class _QuickCache(_Cache or object):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # The folder's name stands for the source, so a file that was only touched stays valid.
-        self._cache_file._source_stamp = None
+        with suppress(AttributeError):
+            self._cache_file._source_stamp = None
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Loads without importing all that numba could compile, which is a third of a short run."""
-        rtsys.initialize(target_context)
+        _start_runtime(target_context)
         try:
             return self._load_overload(sig, target_context)
         except (OSError, EOFError, pickle.UnpicklingError):
@@ -126,7 +157,7 @@ class _QuickCache(FunctionCache):  # type: ignore[misc]
             return None
 
 
-class _Routine(CPUDispatcher):  # type: ignore[misc]
+class _Routine(_Dispatcher or object):  # type: ignore[misc]
     def get_call_template(self, args: Any, kws: Any) -> Any:
         # Otherwise numba compiles again for each constant that a caller passes.
         return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
@@ -139,21 +170,25 @@ class _Kernel(_Routine):
 
     def compile(self, sig: Any) -> Any:
         folder, name = _folder_of(self.py_func.__module__), self.py_func.__name__
-        with global_compiler_lock:
-            users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-            try:
+        with _compiler_lock:
+            with _caching_in(folder):
                 self._cache = _QuickCache(self.py_func)
-            finally:
-                numba.config.CACHE_DIR = users_folder
-            cached = any(Path(self.stats.cache_path).glob(f"*.{name}-*.nbc"))
+            cached = any(folder.glob(f"*/*.{name}-*.nbc"))
             with nullcontext() if cached else _locked(folder / name):
                 return super().compile(sig)
 
 
-def _compiled(kind: type[_Routine], function: Function, **options: bool) -> Function:
+def _compiled(kind: type[_Routine], function: Function, **savings: bool) -> Function:
     # No fastmath: the error bounds count on each operation being rounded as written.
-    fixed = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(Function, kind(function, targetoptions={**fixed, **options}))
+    options = {"nopython": True, "error_model": "numpy"} | {
+        name: value
+        for name, value in {"no_cfunc_wrapper": True, **savings}.items()
+        if hasattr(_TargetOptions, name)
+    }
+    if _CAN_TUNE:
+        return cast(Function, kind(function, targetoptions=options))
+    with _caching_in(_folder_of(function.__module__)):
+        return cast(Function, numba.jit(function, cache=kind is _Kernel, **options))
 
 
 def kernel(function: Function) -> Function:

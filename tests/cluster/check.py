@@ -1,5 +1,5 @@
 """Brings up a head and two workers with the real ``ray up``, submits a sweep, kills a worker
-midway, and compares the results with those of this process."""
+and the tunnel midway, and compares the results with those of this process."""
 
 import os
 import re
@@ -8,7 +8,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 ROOT = Path(__file__).resolve().parents[2]
 sys.path.append(str(ROOT / "tests"))
@@ -41,6 +44,18 @@ def has_delivered(host):
         for outbox in host.tmp.glob("ray/session_2*/outbox-*")
         if (outbox / "runs").exists()
     )
+
+
+def tunnel_processes():
+    """The user's ssh, in this test's own namespace. The hosts' have networks of their own."""
+    network = Path("/proc/self/ns/net").readlink()
+    for process in psutil.process_iter(["name"]):
+        with suppress(OSError):
+            if (
+                process.info["name"] == "ssh"
+                and Path(f"/proc/{process.pid}/ns/net").readlink() == network
+            ):
+                yield process
 
 
 def check(work):
@@ -118,11 +133,15 @@ def check(work):
             if submit.poll() is None
             else RUNS
         )
+        for process in list(tunnel_processes()):
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
         workers[1].power_off()
-        report(f"{workers[1].address} is killed, with {stored} of {RUNS} runs stored")
+        report(f"{workers[1].address} and the tunnel are killed, at {stored} of {RUNS} runs")
         output = submit.communicate(timeout=400)[0]
     print(output)
     assert submit.returncode == 0
+    assert "reconnecting" in output
     assert stored < RUNS, "the sweep had ended before the worker was killed"
     for host in hosts:
         assert re.search(rf"on {host.address} +[1-9]", output), f"nothing ran on {host.address}"
