@@ -54,7 +54,7 @@ class _Package(ModuleType):
         if name == "__all__":
             return sorted(_HOMES)
         if name == "__version__":
-            return import_module("importlib.metadata").version("kaa-ray")
+            return import_module("kaa_ray.version").VERSION
         if name not in _HOMES:
             raise AttributeError(f"module 'kaa_ray' has no attribute {name!r}")
         return getattr(import_module(f"kaa_ray.{_HOMES[name]}"), name)

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from kaa_ray.distributed.placement import Placement, choose_placement
@@ -10,16 +11,19 @@ from kaa_ray.errors import InputError
 from kaa_ray.model.load import read_model
 from kaa_ray.model.model import Model
 from kaa_ray.reach.flowpipe import Flowpipe
-from kaa_ray.reach.job import Progress
+from kaa_ray.reach.job import Job, Progress
 from kaa_ray.reach.piece import InProcess
 from kaa_ray.reach.request import Request, Strategy, make_request, settings_of
 from kaa_ray.reach.rows import Rows
-from kaa_ray.verify.jobs import make_job
+from kaa_ray.reach.summary import Summary
+from kaa_ray.verify.jobs import check_request, make_job
 from kaa_ray.verify.verdict import Verdict
 
 if TYPE_CHECKING:
     from kaa_ray.distributed.ledger import SweepResult
+    from kaa_ray.store.checkpoints import Chain
     from kaa_ray.store.results import Results
+    from kaa_ray.store.spool import Spool
 
 Location = str | os.PathLike[str]
 Reporter = Callable[[Progress], None]
@@ -91,7 +95,10 @@ def verify(
 
     With ``pave``, divide the initial set and the parameters into safe, unsafe and undecided parts.
     """
-    return Verdict(_call(True, **locals()))
+    flowpipe = _call(True, **locals())
+    for warning in flowpipe._summary.answer.get("warnings", ()):
+        _log.warning(warning)
+    return Verdict(flowpipe)
 
 
 def _call(
@@ -115,48 +122,90 @@ def execute(
     keep_rows: bool = True,
 ) -> Flowpipe:
     """Without ``keep_rows`` or ``out``, the flowpipe has its summary only."""
-    job, report, tasks = make_job(request), progress or (lambda _: None), 0
-    in_memory: list[Rows] = []
-    spool = index = None
-    if out is not None or (keep_rows and placement.ray != "off"):
-        from kaa_ray.store.folder import Folder
+    report = progress or (lambda _: None)
+    if out is not None:
+        return _execute_into(out, request, placement, report)
+    job, rows = make_job(request), list[Rows]()
+    if placement.ray == "off":
+        keep = rows.extend if keep_rows else lambda _: None
+        summary, tasks = _work_here(job, placement, report, keep), 0
+    elif keep_rows:
         from kaa_ray.store.spool import Spool
-        from kaa_ray.store.upkeep import Index
 
-        if out is not None:
-            index = Index(Folder(out))
-            index.folder.prepare()
-            index.update()
-        spool = Spool(index.folder if index else None)
-    try:
+        with closing(Spool(None)) as spool:
+            summary, tasks = _work_on_ray(job, placement, report, spool)
+            rows.extend(spool)
+    else:
+        summary, tasks = _work_on_ray(job, placement, report, None)
+    return _flowpipe(request, summary, rows.__iter__, tasks)
+
+
+def _execute_into(
+    out: Location, request: Request, placement: Placement, report: Reporter
+) -> Flowpipe:
+    """Reuse the run if the folder has it. Otherwise go on from its checkpoints, and store it."""
+    from kaa_ray.store.checkpoints import Chain, checkpoint_files, longest_chain
+    from kaa_ray.store.folder import Folder
+    from kaa_ray.store.reuse import finish_writing, store_run, stored_run
+    from kaa_ray.store.spool import Spool
+    from kaa_ray.store.upkeep import Index
+
+    check_request(request)
+    index = Index(folder := Folder(out))
+    folder.prepare()
+    finish_writing(index)
+    if stored := stored_run(index, request.id):
+        return _flowpipe(request, *stored)
+    job = make_job(request)
+    with closing(Spool(folder)) as spool:
+        # A user's own strategy gives a new id each time, so nothing could find its checkpoints.
+        chain = None if request.nonce else Chain(folder, spool)
+        saved = longest_chain(checkpoint_files(folder).get(request.id, ()))
+        if chain and (resumed := chain.restore(saved, request.id)):
+            job = resumed
+            _log.info(f"Resuming run {request.id[:8]} after {job.elapsed:,.0f} s of earlier work.")
         if placement.ray == "off":
-            if placement.grain == "pair":
-                _log.warning("Grain 'pair' makes Ray tasks, so it has no effect without Ray.")
-            while not job.done:
-                rows = job.work(InProcess())
-                if spool is not None:
-                    spool.add(rows)
-                elif keep_rows:
-                    in_memory += rows
-                report(job.progress)
-            summary = job.summary()
+            summary, tasks = _work_here(job, placement, report, spool.add, chain), 0
         else:
-            from kaa_ray.distributed.driver import run_on_ray
-            from kaa_ray.distributed.session import connect
+            summary, tasks = _work_on_ray(job, placement, report, spool, chain)
+        return _flowpipe(request, summary, store_run(index, request, summary, spool), tasks)
 
-            with connect(placement) as session:
-                summary, tasks = run_on_ray(session, job, spool, report)
-        read: Callable[[], Iterable[Rows]] = in_memory.__iter__
-        if index is not None and spool is not None:
-            from kaa_ray.store.results import store_run
 
-            read = store_run(index, request, summary, spool)
-        elif spool is not None:
-            in_memory.extend(spool)
-    finally:
-        if spool is not None:
-            spool.close()
-    flowpipe = Flowpipe(request.model, summary, settings_of(request), read)
+def _work_here(
+    job: Job,
+    placement: Placement,
+    report: Reporter,
+    keep: Callable[[list[Rows]], None],
+    chain: "Chain | None" = None,
+) -> Summary:
+    if placement.grain == "pair":
+        _log.warning("Grain 'pair' makes Ray tasks, so it has no effect without Ray.")
+    while not job.done:
+        if chain is not None and chain.is_due(job.elapsed):
+            chain.save(job)
+        keep(job.work(InProcess()))
+        report(job.progress)
+    return job.summary()
+
+
+def _work_on_ray(
+    job: Job,
+    placement: Placement,
+    report: Reporter,
+    spool: "Spool | None",
+    chain: "Chain | None" = None,
+) -> tuple[Summary, int]:
+    from kaa_ray.distributed.driver import run_on_ray
+    from kaa_ray.distributed.session import connect
+
+    with connect(placement) as session:
+        return run_on_ray(session, job, spool, report, chain)
+
+
+def _flowpipe(
+    request: Request, summary: Summary, rows: Callable[[], Iterable[Rows]], tasks: int = 0
+) -> Flowpipe:
+    flowpipe = Flowpipe(request.model, summary, settings_of(request), rows)
     flowpipe.ray_tasks = tasks
     return flowpipe
 

@@ -51,6 +51,24 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def s3(monkeypatch):
+    """Gives the URI of a place on an S3 server of this test's own, which has "bucket"."""
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "testing")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "testing")
+    endpoint = f"127.0.0.1:{server.get_host_and_port()[1]}"
+    boto3.client("s3", endpoint_url=f"http://{endpoint}", region_name="us-east-1").create_bucket(
+        Bucket="bucket"
+    )
+    yield lambda place: f"s3://{place}?endpoint_override={endpoint}&scheme=http&region=us-east-1"
+    server.stop()
+
+
+@pytest.fixture
 def write(tmp_path):
     def to_file(text, name="model.toml"):
         path = tmp_path / name

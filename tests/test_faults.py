@@ -1,6 +1,7 @@
 """SIGKILL for a task's worker, a driver actor and the submitter, on real Ray."""
 
 import json
+import signal
 import socket
 import time
 
@@ -82,6 +83,35 @@ def test_the_driver_of_a_single_run_is_killed(undisturbed, tmp_path):
         driver.kill()
         assert finished(command)["steps"] == 50000
     assert_same_results(tmp_path, reference)
+
+
+@pytest.mark.parametrize(
+    ("ending", "first", "then"),
+    [
+        (signal.SIGKILL, "off", "off"),
+        (signal.SIGINT, "off", "local"),
+        (signal.SIGKILL, "local", "off"),
+    ],
+)
+def test_a_long_run_that_is_cut_off_resumes_and_is_then_reused(
+    undisturbed, tmp_path, ending, first, then
+):
+    run = ("run", "pendulum", "--steps", 50000, "--out", tmp_path, "--json", "--ray")
+    with started(*run, first) as command:
+        wait_for(lambda: any(tmp_path.glob(".checkpoints/*")))
+        command.family()
+        command.process.send_signal(ending)
+        assert command.process.wait() == (130 if ending == signal.SIGINT else -ending)
+    assert not stored_files(tmp_path)
+    outputs = []
+    for note in ("Resuming", "Reusing"):
+        with started(*run, then) as command:
+            status, out, err = command.finish()
+        assert (status, note in err) == (0, True), err
+        outputs.append(json.loads(out))
+    assert outputs[0] == outputs[1]
+    assert_same_results(tmp_path, undisturbed(LONG)[1])
+    assert not any(tmp_path.glob(".checkpoints/*"))
 
 
 def test_the_submitter_is_killed_and_the_same_command_resumes(undisturbed, tmp_path):

@@ -4,11 +4,9 @@ import shlex
 import subprocess
 from pathlib import Path
 
-import boto3
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
-from moto.server import ThreadedMotoServer
 from processes import CLOSED, KAA_RAY, needs_namespaces, started
 from same_results import assert_same_results, tables_in
 
@@ -52,7 +50,7 @@ def test_plain_pyarrow_reads_the_tables_of_several_models(tmp_path):
     assert list(zip(row["box_lower"], row["box_upper"], strict=True)) == list(
         runs[1][3].box.values()
     )
-    assert bundles.schema.metadata[b"kaa_ray.format_version"] == b"1"
+    assert bundles.schema.metadata[b"kaa_ray.format_version"] == b"2"
     assert (
         read_toml(json.loads(bundles.schema.metadata[b"kaa_ray.models"])[0], "", "")
         == runs[0].model
@@ -201,20 +199,6 @@ def test_a_full_disk_under_ray_and_a_read_only_one(tmp_path, write):
         and "Read-only" in done.stderr
         and "Traceback" not in done.stderr
     )
-
-
-@pytest.fixture
-def s3(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "testing")
-    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "testing")
-    endpoint = f"127.0.0.1:{server.get_host_and_port()[1]}"
-    boto3.client("s3", endpoint_url=f"http://{endpoint}", region_name="us-east-1").create_bucket(
-        Bucket="bucket"
-    )
-    yield lambda place: f"s3://{place}?endpoint_override={endpoint}&scheme=http&region=us-east-1"
-    server.stop()
 
 
 def test_a_sweep_on_ray_into_s3(s3, cli, write):

@@ -12,6 +12,7 @@ from kaa_ray.distributed import batch
 from kaa_ray.distributed.ledger import Ledger
 from kaa_ray.distributed.sweep_file import read_sweep
 from kaa_ray.reach.piece import InProcess
+from kaa_ray.store import checkpoints
 from kaa_ray.store.folder import Folder
 
 SWEEP = """
@@ -167,8 +168,8 @@ def test_two_sweeps_that_overlap_may_share_a_folder(tmp_path, write):
 def interrupted(plan, folder, monkeypatch, stretches):
     """Leaves a chain of checkpoints of the sweep's first run."""
     with monkeypatch.context() as patch:
-        patch.setattr(batch, "_FIRST_CHECKPOINT_SECONDS", 1e-9)
-        patch.setattr(batch, "_LONGEST_CHECKPOINT_SECONDS", 1e-9)
+        patch.setattr(checkpoints, "_FIRST_SECONDS", 1e-9)
+        patch.setattr(checkpoints, "_LONGEST_SECONDS", 1e-9)
         folder.prepare()
         runner = batch.BatchRunner(read_sweep(plan), folder)
         return [runner.work(batch.Batch([0], 1, []), InProcess()) for _ in range(stretches)][

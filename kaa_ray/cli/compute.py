@@ -79,18 +79,21 @@ def print_result(flowpipe: "Flowpipe", as_json: bool) -> None:
     from kaa_ray.verify.verdict import Verdict
 
     verdict = Verdict(flowpipe) if flowpipe._summary.answer else None
+    flag = [("flagged", "a corrected fault could have touched this run")] * bool(flowpipe.faults)
     if as_json:
         print_json(flowpipe.to_json())
     elif verdict is None:
-        print_table(flowpipe._summary.facts())
+        print_table([*flowpipe._summary.facts(), *flag])
     else:
         facts = flowpipe._summary.facts()
-        print_table([facts[0], *verdict.facts(), ("flowpipe", facts[1][1]), facts[-1]])
+        print_table([facts[0], *verdict.facts(), ("flowpipe", facts[1][1]), facts[-1], *flag])
         if verdict.paving is not None and verdict.paving.coordinates:
             _print_parts(verdict.paving)
     for note in (flowpipe.message, flowpipe.model.discretisation):
         if note:
             say(f"note: {note}")
+    for warning in flowpipe._summary.answer.get("warnings", ()):
+        say(f"warning: {warning}")
 
 
 def _print_parts(paving: "Paving") -> None:

@@ -47,8 +47,9 @@ def command(
             draft = stack.enter_context(replacing(check_target(out)))
             file = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
         if kind == "csv":
-            names = results.runs["variables"].take(rows).to_pylist()
-            variables = list(dict.fromkeys(name for row in names for name in row or ()))
-            write_csv((results[row] for row in rows), variables, file)
+            records = results.records(rows)
+            variables = list(dict.fromkeys(n for r in records for n in r["variables"] or ()))
+            flagged = any(record["faults"] for record in records)
+            write_csv((results[row] for row in rows), variables, file, flagged)
         else:
             write_sapo_json(results[rows[0]], file)

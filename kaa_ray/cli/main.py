@@ -13,6 +13,7 @@ import typer
 from kaa_ray.cli import compile, export, models, plot, report, run, show, sweep, verify
 from kaa_ray.cli.console import say, show_log
 from kaa_ray.errors import ClusterError, KaaRayError
+from kaa_ray.version import VERSION
 
 INTERRUPTED, INTERNAL_ERROR = 130, 70
 
@@ -29,9 +30,7 @@ for module in (run, verify, sweep, show, plot, report, export, models, compile):
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(f"kaa-ray {version('kaa-ray')}")
+        print(f"kaa-ray {VERSION}")
         raise typer.Exit
 
 

@@ -40,7 +40,7 @@ def command(
     from kaa_ray.store.results import Results
 
     results = Results(directory)
-    rows, names = usable_rows(results, run), results.runs["variables"].to_pylist()
+    rows, names = usable_rows(results, run), results.column("variables")
     alike = [row for row in rows if kind == "volume" or names[row] == names[rows[0]]][
         :MOST_OVERLAID
     ]

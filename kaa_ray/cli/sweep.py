@@ -7,7 +7,7 @@ import typer
 from kaa_ray.cli import options as o
 from kaa_ray.cli.compute import INCOMPLETE
 from kaa_ray.cli.console import print_json, print_table, progress_display, say
-from kaa_ray.errors import InputError, shorten
+from kaa_ray.errors import InputError, printable, shorten
 
 
 def command(
@@ -55,15 +55,27 @@ def command(
 
 def _list_runs(file: str, out: str | None, as_json: bool) -> None:
     from kaa_ray.distributed.sweep_file import read_sweep
-    from kaa_ray.store.results import stored_ids
+    from kaa_ray.store.folder import Folder
+    from kaa_ray.store.reuse import objections
+    from kaa_ray.store.survey import Survey
 
     plan = read_sweep(file)
     runs = [(index, run) for run, index in plan.checked_runs().items()]
-    stored = stored_ids(out) if out else set()
+    found: dict[str, list[str]] = {}
+    if out:
+        survey = Survey(Folder(out))
+        survey.refresh()
+        found = objections(survey, [run for _, run in runs])
+    stored = {run for run, reasons in found.items() if not reasons}
     reused = sum(run in stored for _, run in runs)
     if as_json:
         listed = [
-            {"run": run, "settings": plan.describe(index), "stored": run in stored}
+            {
+                "run": run,
+                "settings": plan.describe(index),
+                "stored": run in stored,
+                "outdated": found.get(run, []),
+            }
             for index, run in runs
         ]
         print_json(
@@ -71,5 +83,6 @@ def _list_runs(file: str, out: str | None, as_json: bool) -> None:
         )
         return
     for index, run in runs:
-        print(f"{run}  {plan.describe(index)}{'  (stored)' * (run in stored)}")
+        again = f", but not reused: {' '.join(found[run])}" if found.get(run) else ""
+        print(f"{run}  {plan.describe(index)}{f'  (stored{printable(again)})' * (run in found)}")
     say(f"{len(runs):,} runs, of which {len(runs) - reused:,} would be computed.")

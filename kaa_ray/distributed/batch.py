@@ -18,7 +18,6 @@ from kaa_ray.store.tables import failure_record, run_record
 from kaa_ray.verify.jobs import make_job
 
 _PART_BYTES = 64_000_000
-_FIRST_CHECKPOINT_SECONDS, _LONGEST_CHECKPOINT_SECONDS = 2.0, 30.0
 
 
 class Batch(NamedTuple):
@@ -118,9 +117,8 @@ class BatchRunner:
     @staticmethod
     def _advance(run: _Open, executor: Executor) -> bool:
         """Work until the run is done, or a checkpoint is due."""
-        job, before = run.job, run.job.elapsed
-        interval = min(max(_FIRST_CHECKPOINT_SECONDS, before / 4), _LONGEST_CHECKPOINT_SECONDS)
-        while not job.done and job.elapsed - before < interval:
+        job = run.job
+        while not job.done and not run.chain.is_due(job.elapsed):
             run.spool.add(job.work(executor))
         return job.done
 

@@ -15,6 +15,7 @@ from kaa_ray.reach.compilation import load_kernels
 from kaa_ray.reach.job import Job, Progress
 from kaa_ray.reach.rows import Rows
 from kaa_ray.reach.summary import Summary
+from kaa_ray.store.checkpoints import Chain
 from kaa_ray.store.spool import Spool
 
 _REPLY_SECONDS, _REPLY_BYTES = 0.5, 8_000_000
@@ -30,6 +31,7 @@ class Reply(NamedTuple):
     checkpoint: bytes | None
     summary: Summary | None
     tasks: int
+    elapsed: float
 
 
 class Driver:
@@ -53,11 +55,8 @@ class Driver:
         if not job.done and (now := time.monotonic()) > self._next_checkpoint:
             checkpoint = pack(job)
             self._next_checkpoint = now + 50 * (time.monotonic() - now)
-        return pack(
-            Reply(
-                rows, job.progress, checkpoint, job.summary() if job.done else None, executor.tasks
-            )
-        )
+        summary = job.summary() if job.done else None
+        return pack(Reply(rows, job.progress, checkpoint, summary, executor.tasks, job.elapsed))
 
 
 def driver_options(grain: str) -> dict[str, Any]:
@@ -78,9 +77,16 @@ def lost_driver(error: Exception) -> ClusterError:
 
 
 def run_on_ray(
-    session: Session, job: Job, spool: Spool | None, report: Callable[[Progress], None]
+    session: Session,
+    job: Job,
+    spool: Spool | None,
+    report: Callable[[Progress], None],
+    chain: Chain | None = None,
 ) -> tuple[Summary, int]:
-    """The summary and the number of tasks. A driver that dies goes on from its last checkpoint."""
+    """The summary and the number of tasks. A driver that dies goes on from its last checkpoint.
+
+    Some checkpoints also go into ``chain``, where they outlive this process.
+    """
     grain = session.placement.grain
     checkpoint, kept, restarts, tasks = pack(job), 0, 0, 0
     while True:
@@ -108,6 +114,8 @@ def run_on_ray(
                     return reply.summary, tasks
                 if reply.checkpoint is not None:
                     checkpoint, kept, restarts = reply.checkpoint, spool.size if spool else 0, 0
+                    if chain is not None and chain.is_due(reply.elapsed):
+                        chain.save(pickle.loads(checkpoint))
         except ray.exceptions.RayError as error:
             cause = getattr(error, "cause", None)
             if isinstance(cause, Exception) and not isinstance(cause, ray.exceptions.RayError):

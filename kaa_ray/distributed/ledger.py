@@ -1,5 +1,6 @@
 """A sweep's books: which runs are left, how they are batched, and what became of them."""
 
+import logging
 import time
 from collections import Counter, deque
 from collections.abc import Callable
@@ -10,14 +11,16 @@ from kaa_ray.distributed.sweep import Sweep
 from kaa_ray.reach.job import Progress
 from kaa_ray.reach.piece import InProcess
 from kaa_ray.store.checkpoints import checkpoint_files, longest_chain
-from kaa_ray.store.folder import Folder
+from kaa_ray.store.folder import SUPERSEDED, Folder
 from kaa_ray.store.parts import Finished, write_part
 from kaa_ray.store.results import Results
+from kaa_ray.store.reuse import finish_writing, objections
 from kaa_ray.store.tables import failure_record
 from kaa_ray.store.upkeep import Index
 
 _MOST_RUNS_IN_BATCH = 2_000
 _MOST_DEATHS = 3
+_log = logging.getLogger("kaa_ray")
 
 
 @dataclass
@@ -49,7 +52,13 @@ class Ledger:
         self._index = Index(folder)
         self._index.update(check_pages=True)
         saved = checkpoint_files(folder)
-        left = [(index, run) for run, index in runs.items() if run not in self._index]
+        stored = objections(self._index, runs)
+        if outdated := sum(map(bool, stored.values())):
+            _log.info(
+                f"Stored runs of an older version that are computed again: {outdated:,}. "
+                f"Their old results go to {SUPERSEDED}/."
+            )
+        left = [(index, run) for run, index in runs.items() if stored.get(run) != []]
         self._checkpoints = {
             index: longest_chain(saved[run]) for index, run in left if run in saved
         }
@@ -131,10 +140,7 @@ class Ledger:
 
     def close(self) -> SweepResult:
         self.result.seconds = time.monotonic() - self.started
-        self._index.update()
-        for run, names in checkpoint_files(self.folder).items():
-            for name in names if run in self._index else ():
-                self.folder.remove(name)
+        finish_writing(self._index)
         return self.result
 
 

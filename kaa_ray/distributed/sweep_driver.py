@@ -2,6 +2,7 @@
 
 import pickle
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from kaa_ray.distributed.batch import Batch, BatchRunner, Report
 from kaa_ray.distributed.executor import RayExecutor
 from kaa_ray.errors import KaaRayError
 from kaa_ray.reach.compilation import load_kernels
-from kaa_ray.store.folder import Folder
+from kaa_ray.store.folder import Folder, Vanished
 
 _BLOCK = 8_000_000
 
@@ -73,7 +74,7 @@ def fetch_file(actor: Any, name: str, folder: Folder) -> None:
 
 
 def send_file(actor: Any, name: str, folder: Folder) -> None:
-    if folder.exists(name):
-        with folder.failures("read"), folder.open(name) as file:
-            while block := file.read(_BLOCK):
-                ray.get(actor.receive.remote(name, block, file.tell() <= _BLOCK))
+    """A checkpoint is gone if another writer has finished its run."""
+    with suppress(Vanished), folder.open(name) as file:
+        while block := file.read(_BLOCK):
+            ray.get(actor.receive.remote(name, block, file.tell() <= _BLOCK))

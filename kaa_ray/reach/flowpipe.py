@@ -60,7 +60,8 @@ class Flowpipe(Sequence[ReachSet]):
 
     ``status`` is "completed", or says why it ends early: "diverged", "domain-error" or "empty";
     ``message`` then suggests a remedy. For every variable, the widths summed over the steps are
-    proved to be within a factor ``1 + gap`` of the true ones.
+    proved to be within a factor ``1 + gap`` of the true ones. ``version`` computed it, and
+    ``faults`` describes each fault of that version that could have touched it.
     """
 
     def __init__(
@@ -76,7 +77,7 @@ class Flowpipe(Sequence[ReachSet]):
         self.status, self.message, self.steps = summary.status, summary.message, summary.steps
         self.total_volume, self.cumulative_volume = summary.total_volume, summary.cumulative_volume
         self.volume_kind, self.gap, self.seconds = summary.volume_kind, summary.gap, summary.seconds
-        self.complete = summary.complete
+        self.complete, self.version, self.faults = summary.complete, summary.version, summary.faults
         self.ray_tasks = 0
 
     def __len__(self) -> int:
@@ -178,11 +179,12 @@ class Flowpipe(Sequence[ReachSet]):
     def __repr__(self) -> str:
         return (
             f"<Flowpipe of {self.model.name!r}: {self.status}, steps 0 to {self.steps}, "
-            f"total volume {self.total_volume:.6g}>"
+            f"total volume {self.total_volume:.6g}{', flagged: see faults' * bool(self.faults)}>"
         )
 
     def _repr_html_(self) -> str:
-        return facts_as_html(self._summary.facts(), self.message, self.model.discretisation)
+        facts = [*self._summary.facts(), *(("flagged", fault) for fault in self.faults)]
+        return facts_as_html(facts, self.message, self.model.discretisation)
 
 
 def facts_as_html(facts: Iterable[tuple[str, str]], *notes: str | None) -> str:

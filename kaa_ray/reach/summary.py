@@ -6,6 +6,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 from kaa_ray.reach.step import Stop
+from kaa_ray.version import VERSION
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Summary:
     complete: bool
     message: str
     answer: dict[str, Any] = field(default_factory=dict)
+    version: str = VERSION
+    faults: list[str] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         """JSON has no infinity, so a figure that overflowed is null."""
@@ -39,6 +42,7 @@ class Summary:
     def facts(self) -> list[tuple[str, str]]:
         """Labelled lines for people. Bounds are rounded outward, so they hold as printed."""
         pieces = f", {self.pieces:,} pieces" * (self.pieces > 1)
+        author = f", by Kaa-Ray {self.version}" * (self.version != VERSION)
         tightness = (
             "not certified"
             if self.gap is None
@@ -53,7 +57,7 @@ class Summary:
                 (f"{name} at step {self.steps}", interval_text(*ends))
                 for name, ends in self.final_box.items()
             ),
-            ("computed in", f"{self.seconds:.3g} s"),
+            ("computed in", f"{self.seconds:.3g} s{author}"),
         ]
 
 

@@ -49,6 +49,7 @@ def animate(
     canvas: Any = FigureCanvasAgg(figure)
     whole, close = figure.subplots(1, 2)
     draw_phase(whole, flowpipe, names[0], names[1], simulated(flowpipe, 0), color="0.6")
+    style.flag(whole, [flowpipe])
     close.set(xlabel=style.label(names[0]), ylabel=style.label(names[1]))
     style.tidy(close)
     close.locator_params(nbins=4)

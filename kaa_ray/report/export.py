@@ -17,20 +17,29 @@ def _as_text(cell: str) -> str:
     return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def write_csv(flowpipes: Iterable[Flowpipe], variables: Sequence[str], file: TextIO) -> None:
-    """A row for each step of each run. Numbers read back as the same doubles."""
+def write_csv(
+    flowpipes: Iterable[Flowpipe], variables: Sequence[str], file: TextIO, flagged: bool = False
+) -> None:
+    """A row for each step of each run. Numbers read back as the same doubles.
+
+    If any run is ``flagged``, a last column gives each run's faults.
+    """
     writer = csv.writer(file, lineterminator="\n")
     ends = [_as_text(f"{name}_{end}") for name in variables for end in ("lower", "upper")]
-    writer.writerow(["run", "model", "step", *ends, "volume"])
+    writer.writerow(["run", "model", "step", *ends, "volume", *["faults"] * flagged])
     for flowpipe in flowpipes:
         columns = [
             flowpipe.variables.index(n) if n in flowpipe.variables else None for n in variables
         ]
+        name, faults = (
+            _as_text(flowpipe.model.name),
+            [_as_text(" ".join(flowpipe.faults))] * flagged,
+        )
         for step, (box, volume) in enumerate(
             zip(flowpipe.bounds.tolist(), flowpipe.volumes.tolist(), strict=True)
         ):
             cells = [end for j in columns for end in (("", "") if j is None else box[j])]
-            writer.writerow([flowpipe.run, _as_text(flowpipe.model.name), step, *cells, volume])
+            writer.writerow([flowpipe.run, name, step, *cells, volume, *faults])
 
 
 def write_sapo_json(flowpipe: Flowpipe, file: TextIO) -> None:
@@ -48,7 +57,9 @@ def write_sapo_json(flowpipe: Flowpipe, file: TextIO) -> None:
     head = {"variables": flowpipe.variables} | (
         {"parameters": flowpipe.model.inputs} if flowpipe.model.inputs else {}
     )
+    flag = {"faults": flowpipe.faults} if flowpipe.faults else {}
     data = [{"flowpipe": pipe + [[]] * (flowpipe.status == "empty")}]
     file.write(
-        json.dumps({**head, "task": "reachability", "data": data}, separators=(",", ":")) + "\n"
+        json.dumps({**head, "task": "reachability", "data": data, **flag}, separators=(",", ":"))
+        + "\n"
     )

@@ -190,6 +190,7 @@ def plot_flowpipe(
         draw_time(ax, flowpipe, x, paths, color, label)
     else:
         draw_phase(ax, flowpipe, x, y, paths, color, label)
+    style.flag(ax, [flowpipe])
     if label is not None:
         ax.legend()
     return ax

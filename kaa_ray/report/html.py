@@ -46,7 +46,9 @@ def _cell(value: object, text: str | None = None) -> str:
 
 
 def _remark(record: Mapping[str, Any]) -> str:
-    remarks = [record["error"], record["message"], record["reason"]]
+    remarks = [f"Flagged: {fault}" for fault in record["faults"]]
+    remarks += [f"Warning: {warning}" for warning in record["warnings"] or ()]
+    remarks += [record["error"], record["message"], record["reason"]]
     if record["margin"] is not None:
         remarks.append(f"Margin at least {rounded(record['margin'], 4, up=False)}.")
     if record["counterexample"]:
@@ -81,16 +83,18 @@ def _table(
     for k in labels.in_order(places, axes)[:_MOST_ROWS]:
         record, place = records[k], places[k]
         gap, seconds = record["gap"], record["seconds"]
-        cells = [_cell(record["run"][:8]), *(_cell(place.get(axis)) for axis in axes)]
+        cells = [
+            _cell(record["run"][:8] + " (flagged)" * bool(record["faults"])),
+            *(_cell(place.get(axis)) for axis in axes),
+        ]
         cells += [_cell(record[name]) for name in outcome]
         cells += [
             _cell(gap, None if gap is None else percent_up(gap)),
             _cell(seconds, f"{seconds or 0:.3g}"),
             _cell(_remark(record)),
         ]
-        lines.append(
-            ("<tr>" if record["complete"] else '<tr class="incomplete">') + "".join(cells) + "</tr>"
-        )
+        kind = "flagged" if record["faults"] else "" if record["complete"] else "incomplete"
+        lines.append((f'<tr class="{kind}">' if kind else "<tr>") + "".join(cells) + "</tr>")
     heads = "".join(f"<th><button>{_text(name)}</button></th>" for name in names)
     more = f"<p>The first {_MOST_ROWS:,} of {len(records):,} runs.</p>" * (
         len(records) > _MOST_ROWS
@@ -118,6 +122,12 @@ def render_report(results: Results) -> str:
     ]
     body += [f"<p>In all of them: {_text(constant)}.</p>"] * bool(constant)
     body += [f"<p><b>Left out:</b> {_text(problem)}.</p>" for problem in results.damaged]
+    if flagged := sum(bool(record["faults"]) for record in records):
+        body.append(
+            f'<p class="flagged"><b>Flagged:</b> {flagged:,} of these runs, because a fault that '
+            "has since been corrected could have touched them. Their remarks say how, and the "
+            "figures include them. Repeat the command that wrote them to compute them again.</p>"
+        )
     if any("\n[ode]\n" in record["model_toml"] for record in records):
         body.append(
             '<p class="note">For an ODE, the guarantee covers the discretised map, '

@@ -66,6 +66,7 @@ def make_figure(
                 "a paving is drawn for one run of verify --pave. Choose it with --run."
             )
         draw_paving(figure.subplots(), verdict, *variables[:2])
+        style.flag(figure.axes[0], flowpipes)
         return figure
     if kind == "phase" and len(names) < 2:
         raise InputError("a phase portrait needs two variables. Name them, or use --kind time.")
@@ -105,6 +106,7 @@ def make_figure(
         ]:
             if ax is not None:
                 annotate(ax, verdict, drawn)
+    style.flag(portrait or panels[0], flowpipes)
     entries = {
         text: handle
         for ax in figure.axes

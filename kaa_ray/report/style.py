@@ -1,14 +1,19 @@
 """Colours, labels and files, the same for every figure."""
 
 import os
+import re
+import textwrap
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kaa_ray.errors import InputError, StorageError, printable, shorten
+
+if TYPE_CHECKING:
+    from kaa_ray.reach.flowpipe import Flowpipe
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
@@ -65,6 +70,15 @@ def save(figure: Any, path: str | os.PathLike[str]) -> None:
     # Journals ask for TrueType fonts in a PDF.
     with replacing(target) as draft, rc_context({"pdf.fonttype": 42}):
         figure.savefig(draft, dpi=160)
+
+
+def flag(ax: Any, flowpipes: Iterable["Flowpipe"]) -> None:
+    """Name, above the axes, the runs that a corrected fault could have touched."""
+    if runs := [flowpipe.run[:8] for flowpipe in flowpipes if flowpipe.faults]:
+        earlier = re.findall(r"\b[0-9a-f]{8}\b", ax.get_title("right"))
+        names = ", ".join(dict.fromkeys(earlier + runs))
+        text = f"Flagged, by a fault that has since been corrected: run {names}"
+        ax.set_title(textwrap.fill(text, 64), loc="right", color=VERMILLION, fontsize="small")
 
 
 def tidy(ax: Any) -> None:

@@ -152,6 +152,7 @@ def annotate(ax: Any, verdict: Verdict, drawn: list[str]) -> None:
 def plot_verdict(verdict: Verdict, x: str | None, y: str | None, ax: Any) -> Any:
     if verdict.paving is not None:
         draw_paving(ax := ax or new_axes(), verdict, x, y)
+        style.flag(ax, [verdict.flowpipe])
         return ax
     if x is None and y is None:
         named = dict.fromkeys(

@@ -1,6 +1,7 @@
 """Checkpoints of long runs: the job, and the rows that it made since its last checkpoint.
 
-A file is named ``run-token-parent``, so two sweeps that compute the same run cannot mix chains.
+A file is named ``run-token-parent``, so two writers that compute the same run cannot mix chains.
+Sweeps and single runs share them, so either can go on from where the other was cut off.
 """
 
 import hashlib
@@ -14,11 +15,11 @@ from functools import cache
 from pathlib import Path
 
 from kaa_ray.reach.job import Job
-from kaa_ray.store.folder import Folder
+from kaa_ray.store.folder import Folder, Vanished
 from kaa_ray.store.spool import DataUnpickler, Spool
 
 CHECKPOINTS = ".checkpoints"
-_ROOT = "start"
+_FIRST_SECONDS, _LONGEST_SECONDS = 2.0, 30.0
 _BLOCK = 1 << 20
 _log = logging.getLogger("kaa_ray")
 
@@ -28,6 +29,11 @@ def _code_version() -> bytes:
     """A job's fields are private, so only the code that wrote a checkpoint may read it."""
     sources = sorted(Path(__file__).resolve().parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
+
+
+def _root() -> str:
+    """The parent of a first checkpoint. A chain of other code must not hide one of ours."""
+    return f"start{_code_version().hex()[:8]}"
 
 
 def checkpoint_files(folder: Folder) -> dict[str, list[str]]:
@@ -41,7 +47,7 @@ def checkpoint_files(folder: Folder) -> dict[str, list[str]]:
 
 def longest_chain(files: Iterable[str]) -> list[str]:
     """Oldest first."""
-    chains: dict[str, list[str]] = {_ROOT: []}
+    chains: dict[str, list[str]] = {_root(): []}
     for name in sorted(files):  # A token begins with its place in the chain.
         _, token, parent = name.split("-")
         if parent in chains:
@@ -55,10 +61,15 @@ class Chain:
     def __init__(self, folder: Folder, spool: Spool) -> None:
         self._folder, self._spool = folder, spool
         self.names: list[str] = []
-        self._saved = 0
+        self._saved, self._saved_at = 0, 0.0
+
+    def is_due(self, elapsed: float) -> bool:
+        """Whether a job that has worked for this long should be saved: soon, then more rarely."""
+        interval = min(max(_FIRST_SECONDS, self._saved_at / 4), _LONGEST_SECONDS)
+        return elapsed - self._saved_at >= interval
 
     def save(self, job: Job) -> None:
-        parent = self.names[-1].split("-")[1] if self.names else _ROOT
+        parent = self.names[-1].split("-")[1] if self.names else _root()
         token = f"{len(self.names):08d}{uuid.uuid4().hex[:8]}"
         name = f"{CHECKPOINTS}/{job.request.id}-{token}-{parent}"
         state = pickle.dumps(job, pickle.HIGHEST_PROTOCOL)
@@ -71,25 +82,29 @@ class Chain:
                 checksum = zlib.crc32(block, checksum)
             file.write(checksum.to_bytes(4))
         self.names.append(name)
-        self._saved = self._spool.size
+        self._saved, self._saved_at = self._spool.size, job.elapsed
 
     def restore(self, names: list[str], run: str) -> Job | None:
         """Refill the spool from the chain's sound beginning, and return the job at that point."""
         job = None
         for name in names:
-            found = self._read(name) if self._folder.exists(name) else None
+            try:
+                found = self._read(name)
+            except Vanished:  # Another writer has finished the run.
+                break
             if found is None or found.request.id != run:
                 _log.warning(
                     f"The checkpoint {name} cannot be used. The run goes on from before it."
                 )
-                self._spool.cut_back(self._saved)
+                self._folder.remove(name)  # Or its chain would hide the one that begins now.
                 break
-            job, self._saved = found, self._spool.size
+            job, self._saved, self._saved_at = found, self._spool.size, found.elapsed
             self.names.append(name)
+        self._spool.cut_back(self._saved)
         return job
 
     def _read(self, name: str) -> Job | None:
-        with self._folder.failures("read"), self._folder.open(name) as file:
+        with self._folder.open(name) as file:
             head, end = file.read(40), file.size() - 4
             length = int.from_bytes(head[32:])
             if head[:32] != _code_version() or 40 + length > end:

@@ -1,23 +1,38 @@
 """A results folder on a disk or in an object store, in which files appear whole or not at all."""
 
+import copy
 import errno
 import os
 import re
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from filelock import FileLock
 from pyarrow import fs
 
 from kaa_ray.errors import InputError, StorageError, printable, shorten
 
-STAGING = ".staging"
+STAGING, SUPERSEDED = ".staging", "superseded"
 _ABANDONED_SECONDS = 24 * 3600
+
+
+class Vanished(StorageError):
+    """A file was removed or replaced while it was in use. That is no sign of damage."""
+
+    def __init__(self, folder: "Folder", name: str) -> None:
+        super().__init__(
+            f"{folder.shown}/{printable(name)} was removed or replaced meanwhile. "
+            "Repeat the command."
+        )
+
+
+def _is_absence(error: Exception) -> bool:
+    """pyarrow gives no errno if an object goes between its two requests to S3."""
+    return isinstance(error, FileNotFoundError) or "AWS Error NO_SUCH_KEY" in str(error)
 
 
 class Folder:
@@ -48,6 +63,14 @@ class Folder:
 
     def path(self, name: str) -> str:
         return f"{self.root}/{name}"
+
+    def within(self, name: str) -> "Folder":
+        """A subfolder, as a results folder of its own."""
+        inner = copy.copy(self)
+        inner.root, inner.shown = self.path(name), f"{self.shown.rstrip('/')}/{name}"
+        head, mark, options = ("", "", "") if self.is_local else self.location.partition("?")
+        inner.location = f"{head.rstrip('/')}/{name}{mark}{options}" if head else inner.root
+        return inner
 
     @contextmanager
     def failures(self, action: str) -> Iterator[None]:
@@ -92,13 +115,32 @@ class Folder:
             sorted((info.base_name, info.size) for info in self._entries(name) if info.is_file)
         )
 
-    def exists(self, name: str) -> bool:
+    def state_of(self, name: str) -> tuple[int, int] | None:
+        """A file's size and the time of its last change, if it is there."""
         with self.failures("read"):
-            return bool(self.filesystem.get_file_info(self.path(name)).is_file)
+            info = self.filesystem.get_file_info(self.path(name))
+        return (info.size, info.mtime_ns) if info.is_file else None
 
-    def open(self, name: str) -> Any:
+    def exists(self, name: str) -> bool:
+        return self.state_of(name) is not None
+
+    @contextmanager
+    def open(self, name: str) -> Iterator[Any]:
+        """A file to read. If the block fails and the file is no longer this one: Vanished."""
+        size = None
         with self.failures("read"):
-            return self.filesystem.open_input_file(self.path(name))
+            try:
+                with self.filesystem.open_input_file(self.path(name)) as file:
+                    size = file.size()
+                    yield file
+            except Exception as error:
+                if _is_absence(error) or (size is not None and self._size_of(name) != size):
+                    raise Vanished(self, name) from None
+                raise
+
+    def _size_of(self, name: str) -> int | None:
+        state = self.state_of(name)
+        return None if state is None else state[0]
 
     @contextmanager
     def create(self, name: str) -> Iterator[Any]:
@@ -127,12 +169,13 @@ class Folder:
     def move(self, name: str, new_name: str) -> None:
         with self.failures("write to"):
             self._make_parent(new_name)
-            self.filesystem.move(self.path(name), self.path(new_name))
+            try:
+                self.filesystem.move(self.path(name), self.path(new_name))
+            except OSError as error:
+                if _is_absence(error) and not name.startswith(STAGING):
+                    raise Vanished(self, name) from None
+                raise
 
     def remove(self, name: str) -> None:
         with self.failures("write to"), suppress(FileNotFoundError):
             self.filesystem.delete_file(self.path(name))
-
-    def exclusive(self) -> AbstractContextManager[object]:
-        """Keeps out others who tidy a local folder. An object store has no lock."""
-        return FileLock(self.path(f"{STAGING}.lock")) if self.is_local else nullcontext()

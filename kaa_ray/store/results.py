@@ -2,8 +2,7 @@
 
 import logging
 import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,58 +11,26 @@ import pyarrow as pa
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.model.model import model_from_stored_text
 from kaa_ray.reach.flowpipe import Flowpipe, facts_as_html
-from kaa_ray.reach.request import Request
-from kaa_ray.reach.rows import Rows
-from kaa_ray.reach.summary import Summary
 from kaa_ray.store import tables
+from kaa_ray.store.copies import Copies, Place
+from kaa_ray.store.faults import faults_of, faults_since
 from kaa_ray.store.folder import Folder
-from kaa_ray.store.parts import (
-    DamagedFile,
-    Finished,
-    read_batches,
-    read_runs,
-    runs_in_footer,
-    write_part,
-)
-from kaa_ray.store.upkeep import Index, part_sizes
+from kaa_ray.store.parts import read_batches, runs_in_footer
+from kaa_ray.store.survey import Survey
 from kaa_ray.verify.verdict import Verdict
 
+_RECORDS_AT_ONCE = 10_000
 _log = logging.getLogger("kaa_ray")
 
 
-def stored_rows(folder: Folder, part: str, run: str) -> Iterator[Rows]:
-    for batch in read_batches(folder, part, run):
-        yield from tables.rows_of(batch)
+class _FlaggedVerdict(Verdict):
+    """A stored verdict that a corrected fault could have touched."""
 
+    def facts(self) -> list[tuple[str, str]]:
+        return [*super().facts(), *(("flagged", fault) for fault in self.flowpipe.faults)]
 
-def store_run(
-    index: Index, request: Request, summary: Summary, rows: Iterable[Rows]
-) -> Callable[[], Iterable[Rows]]:
-    """Add a run to the folder unless it is there, and return a way to read its rows back."""
-    folder = index.folder
-    if request.id in index:
-        try:
-            deque(read_batches(folder, index.part_of(request.id), request.id), maxlen=0)
-        except DamagedFile:
-            index = Index(folder)
-            index.update(check_pages=True)
-    if request.id not in index:
-        write_part(folder, [Finished(tables.run_record(request, summary), rows)])
-        index.update()
-    elif request.time_limit is not None:
-        # A time limit may have cut the stored run at another point, so its rows are not these.
-        _log.info(f"{folder.shown} already holds this run, and keeps its own copy.")
-        return list(rows).__iter__
-    return partial(stored_rows, folder, index.part_of(request.id), request.id)
-
-
-def stored_ids(location: str | os.PathLike[str]) -> set[str]:
-    """The runs that need no computing, without writing to the folder."""
-    try:
-        runs = Results(location).runs.select(["run", "status"]).to_pylist()
-    except (InputError, DamagedFile):
-        return set()
-    return {run["run"] for run in runs if run["status"] != "failed"}
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, flagged: see flowpipe.faults>"
 
 
 class Results:
@@ -71,64 +38,105 @@ class Results:
 
     Indexing by position, by the start of a run's id or by a model's name gives a Flowpipe, and
     iterating gives those of all the runs that did not fail. Nothing here writes to the folder;
-    ``damaged`` describes the files that were left out.
+    ``damaged`` describes the files that were left out. These are the runs as they were when the
+    folder was opened, whatever others write to it later.
     """
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self._folder = folder = Folder(location)
-        runs, bundles = part_sizes(folder)
-        if not runs and not bundles:
-            raise InputError(f"{folder.shown} holds no results. Give the folder that --out named.")
-        found, errors, self._parts = [tables.RUNS.empty_table()], [], list[str]()
-        for name in sorted(runs.keys() | bundles.keys()):
-            try:
-                table = read_runs(folder, name) if name in runs else None
-                if name not in bundles:
-                    raise DamagedFile(folder, f"bundles/{name}", "is missing")
-                footer = runs_in_footer(folder, name)
-            except DamagedFile as error:
-                errors.append(error)
-                continue
-            found.append(footer if table is None else table)
-            self._parts += [name] * len(found[-1])
-        if errors and not self._parts:
-            raise errors[0]
+        survey = Survey(folder, keep_tables=True)
+        survey.refresh()
+        errors = [survey.damaged[name] for name in sorted(survey.damaged)]
+        if not survey.best:
+            empty = InputError(
+                f"{folder.shown} holds no results. Give the folder that --out named."
+            )
+            raise errors[0] if errors else empty
         self.damaged = [error.description for error in errors]
         for message in map(str, errors):
             _log.warning(message)
-        table = pa.concat_tables(found)
         # Until a writer tidies up, a run may have been stored twice.
-        best: dict[str, tuple[bool, int]] = {}
-        for row, (run, status) in enumerate(
-            zip(table["run"].to_pylist(), table["status"].to_pylist(), strict=True)
-        ):
-            best[run] = min(best.get(run, (True, row)), (status == "failed", row))
-        rows = sorted(row for _, row in best.values())
-        self.runs: Any = table if len(rows) == len(table) else table.take(rows)
-        self._parts = [self._parts[row] for row in rows]
-        self.ids: list[str] = self.runs["run"].to_pylist()
+        found, self._whole_parts = [], dict[str, list[str]]()
+        for _, part in sorted(survey.parts.items()):
+            table, won = part.table.select(tables.RUNS.names), survey.won_by(part)
+            found.append(table if len(won) == len(table) else tables.of_runs(table, won))
+            if len(won) == len(table):
+                self._whole_parts[part.name] = won
+        self._table = pa.concat_tables(found)
+        self.ids: list[str] = self.column("run")
+        self._copies = Copies(folder, {run: rank.part for run, rank in survey.best.items()})
+        self._faults: dict[str, list[str]] = {}
 
     @property
     def location(self) -> str:
         return self._folder.shown
 
+    def column(self, name: str) -> list[Any]:
+        return list(self._table[name].to_pylist())
+
+    def records(self, rows: Sequence[int]) -> list[dict[str, Any]]:
+        """These rows of ``runs``. Only their own faults are looked for, which takes reading."""
+        # Taking rows joins the table's chunks first, which is dear for a single one.
+        chosen = self._table.slice(rows[0], 1) if len(rows) == 1 else self._table.take(list(rows))
+        records = chosen.to_pylist()
+        suspects = [
+            record
+            for record in records
+            if record["status"] != "failed"
+            and record["run"] not in self._faults
+            and faults_since(record["version"])
+        ]
+        for found in self._copies.visit(suspects, faults_of):
+            self._faults |= found
+        return [record | {"faults": self._faults.get(record["run"], [])} for record in records]
+
     @cached_property
+    def runs(self) -> Any:
+        old = [row for row, version in enumerate(self.column("version")) if faults_since(version)]
+        for first in range(0, len(old), _RECORDS_AT_ONCE):
+            self.records(old[first : first + _RECORDS_AT_ONCE])
+        faults = [self._faults.get(run, []) for run in self.ids]
+        return self._table.append_column("faults", pa.array(faults, pa.list_(pa.string())))
+
+    @property
     def bundles(self) -> Any:
+        """Made anew each time, from the files that hold the runs now."""
         from pyarrow import dataset
 
-        paths = [self._folder.path(f"bundles/{name}") for name in dict.fromkeys(self._parts)]
-        return dataset.dataset(paths, filesystem=self._folder.filesystem, format="parquet")
+        def source(place: Place, records: list[tables.Record]) -> Any:
+            runs = {record["run"] for record in records}
+            stored = runs_in_footer(*place).select(["run", "status"]).to_pylist()
+            if runs == {record["run"] for record in stored if record["status"] != "failed"}:
+                return place.folder.path(f"bundles/{place.part}")
+            # A dataset cannot leave out some of a file's rows.
+            batches = (batch.select(tables.BUNDLES.names) for batch in read_batches(*place))
+            kept = [tables.of_runs(batch, runs) for batch in batches]
+            return dataset.dataset(pa.Table.from_batches(kept, tables.BUNDLES))
+
+        present = self._folder.sizes("bundles")
+        in_place = [name for name in self._whole_parts if name in present]
+        moved = set(self.ids).difference(*(self._whole_parts[name] for name in in_place))
+        records = tables.of_runs(self._table, moved).to_pylist()
+        sources = [self._folder.path(f"bundles/{name}") for name in in_place]
+        sources += self._copies.visit([r for r in records if r["status"] != "failed"], source)
+        paths = [found for found in sources if isinstance(found, str)]
+        schema = tables.BUNDLES.with_metadata(tables.metadata(self.column("model_toml")))
+        files = dataset.FileSystemDataset.from_paths(
+            paths, schema, dataset.ParquetFileFormat(), self._folder.filesystem
+        )
+        others = [found for found in sources if not isinstance(found, str)]
+        return dataset.dataset([files, *others], schema) if others else files
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __iter__(self) -> Iterator[Flowpipe]:
-        statuses = self.runs["status"].to_pylist()
+        statuses = self.runs["status"].to_pylist()  # This finds all the faults in one pass.
         return (self[row] for row, status in enumerate(statuses) if status != "failed")
 
     def find(self, key: str) -> list[int]:
         """The positions of the runs of the model with this name, or whose ids begin with it."""
-        models = self.runs["model"].to_pylist()
+        models = self.column("model")
         found = [row for row, model in enumerate(models) if model == key]
         found = found or [row for row, run in enumerate(self.ids) if run.startswith(key)]
         if not found:
@@ -142,14 +150,16 @@ class Results:
             raise InputError(
                 f"'{key}' matches {len(rows)} runs. Give one's id, such as {self.ids[rows[0]]}."
             )
-        (record,) = self.runs.slice(rows[0], 1).to_pylist()
+        (record,) = self.records(rows)
         if record["status"] == "failed":
             raise InputError(
                 f"run {record['run']} failed, so it has no flowpipe: "
                 f"{shorten(record['error'], 300)}"
             )
         settings = {key: record[key] for key in tables.SETTINGS}
-        read = partial(stored_rows, self._folder, self._parts[rows[0]], record["run"])
+        for fault in record["faults"]:
+            _log.warning(f"Run {record['run'][:8]} is flagged. {fault}")
+        read = partial(self._copies.rows, record)
         return Flowpipe(
             model_from_stored_text(record["model_toml"]), tables.summary_of(record), settings, read
         )
@@ -158,7 +168,7 @@ class Results:
         flowpipe = self[key]
         if not flowpipe._summary.answer:
             raise InputError(f"run {flowpipe.run} had no spec, so it has no verdict.")
-        return Verdict(flowpipe)
+        return _FlaggedVerdict(flowpipe) if flowpipe.faults else Verdict(flowpipe)
 
     def __repr__(self) -> str:
         return f"<Results in {self.location!r}: {len(self):,} runs>"
@@ -168,4 +178,6 @@ class Results:
             (item["values"], f"{item['counts']:,}")
             for item in self.runs["status"].value_counts().to_pylist()
         ]
+        if flagged := sum(map(bool, self._faults.values())):
+            counts.append(("flagged", f"{flagged:,}: see the column 'faults' of runs"))
         return facts_as_html([("results", self.location), *counts])

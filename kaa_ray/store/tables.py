@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,13 @@ from kaa_ray.reach.flowpipe import Flowpipe
 from kaa_ray.reach.request import Request, settings_of
 from kaa_ray.reach.rows import Rows
 from kaa_ray.reach.summary import Summary
+from kaa_ray.version import VERSION
 
-FORMAT_VERSION = 1
+Record = Mapping[str, Any]
+
+FORMAT_VERSION = 2
+# Format 1 has no column for the version, and only this one wrote it.
+_VERSION_OF_FORMAT_1 = "0.1.0"
 VERSION_KEY, MODELS_KEY = b"kaa_ray.format_version", b"kaa_ray.models"
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
@@ -60,6 +65,7 @@ _OUTCOME = {
     "variables": pa.list_(_TEXT),
 }
 _ANSWER = {"verdict": _TEXT, "margin": _REAL, "reason": _TEXT}
+_ANSWER_NOTES = {"understood": _TEXT, "warnings": pa.list_(_TEXT)}
 _ANSWER_JSON = ("counterexample", "paving")
 RUNS = pa.schema(
     {
@@ -70,8 +76,46 @@ RUNS = pa.schema(
         **dict.fromkeys(("final_lower", "final_upper"), _REALS),
         **_ANSWER,
         **dict.fromkeys((*_ANSWER_JSON, "error", "model_toml"), _TEXT),
+        "version": _TEXT,
+        **_ANSWER_NOTES,
     }
 )
+
+
+def conformed(table: Any, schema: Any) -> Any:
+    """The schema's columns, with nulls for those that an older file lacks, and then any that a
+    later version added."""
+    present = set(table.column_names)
+    if "run" not in present:
+        raise KeyError("run")
+    columns = {
+        field.name: table[field.name].cast(field.type)
+        if field.name in present
+        else pa.nulls(len(table), field.type)
+        for field in schema
+    }
+    return pa.table(columns | {n: table[n] for n in table.column_names if n not in columns})
+
+
+def conformed_runs(table: Any) -> Any:
+    if "version" not in table.column_names:
+        table = table.append_column("version", pa.repeat(_VERSION_OF_FORMAT_1, len(table)))
+    return conformed(table, RUNS)
+
+
+def of_runs(table: Any, runs: Collection[str]) -> Any:
+    wanted = set(runs)
+    return table.filter(pa.array([run in wanted for run in table["run"].to_pylist()], pa.bool_()))
+
+
+def as_stored(record: Record) -> Record:
+    """The record as it reads back."""
+    return dict(pa.Table.from_pylist([record], schema=RUNS).to_pylist()[0])
+
+
+def same_result(first: Record, second: Record) -> bool:
+    """Whether two copies of a run differ in nothing but the time that they took."""
+    return all(repr(first[key]) == repr(second[key]) for key in RUNS.names if key != "seconds")
 
 
 def metadata(models: Iterable[str]) -> dict[bytes, bytes]:
@@ -93,18 +137,23 @@ def failure_record(request: Request, error: str) -> dict[str, Any]:
         "status": "failed",
         "complete": False,
         "error": error,
+        "version": VERSION,
         "model_toml": request.base.to_toml(),
     }
     return {"run": request.id, "model": request.base.name} | settings_of(request) | outcome
 
 
-def summary_of(record: Mapping[str, Any]) -> Summary:
-    answer = {key: record[key] for key in ("spec", *_ANSWER) if record[key] is not None}
+def summary_of(record: Record) -> Summary:
+    plain = ("spec", *_ANSWER, *_ANSWER_NOTES)
+    answer = {key: record[key] for key in plain if record[key] is not None}
     answer |= {key: json.loads(record[key]) for key in _ANSWER_JSON if record[key] is not None}
     ends = zip(record["variables"], record["final_lower"], record["final_upper"], strict=True)
     box = {name: [low, high] for name, low, high in ends}
     return Summary(
-        **{key: record[key] for key in ("run", "model", *_OUTCOME)}, final_box=box, answer=answer
+        **{key: record[key] for key in ("run", "model", "version", *_OUTCOME)},
+        final_box=box,
+        answer=answer,
+        faults=record.get("faults", []),
     )
 
 
@@ -148,6 +197,13 @@ def flowpipe_table(flowpipe: Flowpipe) -> Any:
     return pa.Table.from_batches(batches).replace_schema_metadata(
         metadata([flowpipe.model.to_toml()])
     )
+
+
+def from_steps(batch: Any, first_steps: Mapping[int, int]) -> Any:
+    """Without the rows that come before the given step of their piece."""
+    firsts = [first_steps.get(piece, 0) for piece in batch["piece"].to_pylist()]
+    wanted = batch["step"].to_numpy() >= firsts
+    return batch if wanted.all() else batch.filter(pa.array(wanted))
 
 
 def rows_of(batch: Any) -> Iterator[Rows]:
