@@ -77,8 +77,9 @@ def flag(ax: Any, flowpipes: Iterable["Flowpipe"]) -> None:
     if runs := [flowpipe.run[:8] for flowpipe in flowpipes if flowpipe.faults]:
         earlier = re.findall(r"\b[0-9a-f]{8}\b", ax.get_title("right"))
         names = ", ".join(dict.fromkeys(earlier + runs))
-        text = f"Flagged, by a fault that has since been corrected: run {names}"
-        ax.set_title(textwrap.fill(text, 64), loc="right", color=VERMILLION, fontsize="small")
+        text = textwrap.fill(f"Flagged: a corrected fault could have touched run {names}", 64)
+        text += "\n" * bool(ax.get_title())  # Above the axes' own title.
+        ax.set_title(text, loc="right", color=VERMILLION, fontsize="small")
 
 
 def tidy(ax: Any) -> None:
