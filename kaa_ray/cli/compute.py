@@ -106,4 +106,8 @@ def _print_parts(paving: "Paving") -> None:
         [p.verdict, f"{p.share:.2%}", *(f"[{a:.6g}, {b:.6g}]" for a, b in p.box.values())]
         for p in largest
     ]
-    print_table([["part", "share", *paving.coordinates], *rows])
+    heads = ["part", "share", *paving.coordinates]
+    if paving.caveat:
+        heads.append("holds")
+        rows = [[*row, p.condition or ""] for row, p in zip(rows, largest, strict=True)]
+    print_table([heads, *rows])

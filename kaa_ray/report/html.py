@@ -55,6 +55,8 @@ def _remark(record: Mapping[str, Any]) -> str:
         found = json.loads(record["counterexample"])
         start = ", ".join(f"{name} = {value!r}" for name, value in found["initial"].items())
         remarks.append(f"Fails by step {found['step']} from {start}.")
+    if record["paving"] and '"condition"' in record["paving"]:
+        remarks.append("Each part holds only while the inputs stay inside it.")
     if record["paving"]:
         remarks.append(
             "{safe:.1%} safe, {unsafe:.1%} unsafe, {undecided:.1%} undecided.".format(

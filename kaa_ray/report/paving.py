@@ -77,4 +77,5 @@ def draw_paving(ax: Any, verdict: Verdict, x: str | None = None, y: str | None =
             style.label("slice at " + ", ".join(f"{n} = {m:.4g}" for n, m in middles.items()), 90),
             fontsize=9,
         )
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False)
+    caveat = "Each part holds only while the inputs stay inside it." if paving.caveat else None
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False, title=caveat)
