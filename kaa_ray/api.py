@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 from kaa_ray.distributed.placement import Placement, choose_placement
 from kaa_ray.errors import InputError
-from kaa_ray.model.load import read_model
-from kaa_ray.model.model import Model
-from kaa_ray.reach.flowpipe import Flowpipe
-from kaa_ray.reach.job import Job, Progress
-from kaa_ray.reach.piece import InProcess
-from kaa_ray.reach.request import Request, Strategy, make_request, settings_of
-from kaa_ray.reach.rows import Rows
-from kaa_ray.reach.summary import Summary
-from kaa_ray.verify.jobs import check_request, make_job
-from kaa_ray.verify.verdict import Verdict
+from kaa_ray.pieces.piece import InProcess
+from kaa_ray.pieces.rows import Rows
+from kaa_ray.readers.load import read_model
+from kaa_ray.readers.model import Model
+from kaa_ray.results.flowpipe import Flowpipe
+from kaa_ray.results.verdict import Verdict
+from kaa_ray.runs.job import Job, Progress
+from kaa_ray.runs.jobs import check_request, make_job
+from kaa_ray.runs.request import Request, Strategy, make_request, settings_of
+from kaa_ray.runs.summary import Summary
 
 if TYPE_CHECKING:
-    from kaa_ray.distributed.ledger import SweepResult
+    from kaa_ray.store.catalog import Results
     from kaa_ray.store.checkpoints import Chain
-    from kaa_ray.store.results import Results
     from kaa_ray.store.spool import Spool
+    from kaa_ray.sweeps.ledger import SweepResult
 
 Location = str | os.PathLike[str]
 Reporter = Callable[[Progress], None]
@@ -224,9 +224,9 @@ def sweep(
     ``source`` is a sweep file, or a mapping with its keys "grid" and "case", in which a model may
     be a Model. The whole sweep is checked before any run starts.
     """
-    from kaa_ray.distributed.ledger import Ledger, run_in_process
-    from kaa_ray.distributed.sweep_file import read_sweep
     from kaa_ray.store.folder import Folder
+    from kaa_ray.sweeps.ledger import Ledger, run_in_process
+    from kaa_ray.sweeps.sweep_file import read_sweep
 
     plan = read_sweep(source)
     given = {"ray": ray, "grain": grain, "workers": workers}
@@ -257,6 +257,6 @@ def sweep(
 
 def open_results(location: Location) -> "Results":
     """The runs stored in a folder or under a URI."""
-    from kaa_ray.store.results import Results
+    from kaa_ray.store.catalog import Results
 
     return Results(location)

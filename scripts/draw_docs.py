@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import kaa_ray as kr
-from kaa_ray.model.bundled import bundled_models
+from kaa_ray.readers.bundled import bundled_models
 from kaa_ray.report import style
 from kaa_ray.report.pages import make_figure
 

@@ -20,11 +20,11 @@ from typing import Any, NoReturn
 from urllib.parse import parse_qs
 
 from kaa_ray.distributed.job_server import RemoteJob, Submission, hide_secrets, is_address
-from kaa_ray.distributed.sweep_file import read_sweep
 from kaa_ray.errors import ClusterError, InputError, KaaRayError, shorten, without_secrets
-from kaa_ray.model.bundled import bundled_models
+from kaa_ray.readers.bundled import bundled_models
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.upkeep import Index
+from kaa_ray.sweeps.sweep_file import read_sweep
 
 SOURCE_SUFFIXES = (".py", ".toml", ".sil")
 # Ray lists a job's command, variables and metadata, but not its files. The salt keeps a password

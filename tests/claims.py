@@ -11,7 +11,7 @@ import pytest
 from oracle import START, Oracle, assert_sound, evaluate
 
 import kaa_ray as kr
-from kaa_ray.reach.samples import Sampler
+from kaa_ray.trajectories.samples import Sampler
 
 
 def replayed(model, found):

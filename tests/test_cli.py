@@ -10,7 +10,7 @@ import pytest
 from processes import KAA_RAY
 
 import kaa_ray as kr
-from kaa_ray.model.bundled import bundled_models
+from kaa_ray.readers.bundled import bundled_models
 
 
 def test_json_is_all_that_is_on_stdout(cli):

@@ -10,9 +10,9 @@ from matplotlib import pyplot
 
 import kaa_ray as kr
 from kaa_ray.cli.main import app
-from kaa_ray.distributed.sweep_file import read_sweep
-from kaa_ray.model.bundled import bundled_models
+from kaa_ray.readers.bundled import bundled_models
 from kaa_ray.store.tables import BUNDLES, RUNS
+from kaa_ray.sweeps.sweep_file import read_sweep
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

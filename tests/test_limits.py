@@ -10,9 +10,9 @@ from pathlib import Path
 
 import kaa_ray as kr
 from kaa_ray import limits
-from kaa_ray.distributed.sweep_file import read_sweep
-from kaa_ray.model.load import read_toml
-from kaa_ray.model.sil import read_sil
+from kaa_ray.readers.load import read_toml
+from kaa_ray.readers.sil import read_sil
+from kaa_ray.sweeps.sweep_file import read_sweep
 
 FIXTURES = Path(__file__).parent / "sil"
 

@@ -8,10 +8,10 @@ import random_models
 import sympy
 
 import kaa_ray as kr
-from kaa_ray.model.bundled import bundled_models
 from kaa_ray.model.expression import substitute, to_text
-from kaa_ray.model.load import read_toml
-from kaa_ray.model.parser import parse_expression
+from kaa_ray.readers.bundled import bundled_models
+from kaa_ray.readers.load import read_toml
+from kaa_ray.readers.parser import parse_expression
 
 CLEAN = """name = "café"
 steps = 3

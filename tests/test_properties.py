@@ -8,10 +8,10 @@ from claims import check
 from random_cases import Case
 
 import kaa_ray as kr
-from kaa_ray.model.document import INTEGRATORS, KEYS
 from kaa_ray.model.expression import FUNCTIONS
 from kaa_ray.model.formula import TEMPORAL
-from kaa_ray.reach.request import CHOICES, OPTIONS
+from kaa_ray.readers.document import INTEGRATORS, KEYS
+from kaa_ray.runs.request import CHOICES, OPTIONS
 
 SEEDS = range(300)
 # Where a run is computed and whom it tells. test_ray.py moves random cases to Ray.

@@ -5,13 +5,13 @@ import ray
 from same_results import assert_same_results
 
 import kaa_ray as kr
-from kaa_ray.distributed.batch import Batch
 from kaa_ray.distributed.executor import pack
 from kaa_ray.distributed.placement import Placement
 from kaa_ray.distributed.session import connect
 from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file, send_file
-from kaa_ray.distributed.sweep_file import read_sweep
 from kaa_ray.store.folder import Folder
+from kaa_ray.sweeps.batch import Batch
+from kaa_ray.sweeps.sweep_file import read_sweep
 
 HEAVY = {
     "method": "paper",

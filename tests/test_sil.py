@@ -6,7 +6,7 @@ import pytest
 from oracle import assert_sound
 
 import kaa_ray as kr
-from kaa_ray.model.sil import options, read_sil
+from kaa_ray.readers.sil import options, read_sil
 
 FIXTURES = Path(__file__).parent / "sil"
 HEAD = "problem: reachability; iterations: 1; var u = 2;\n"

@@ -10,7 +10,7 @@ import random_models
 from oracle import assert_sound, trajectories
 
 import kaa_ray as kr
-from kaa_ray.model.bundled import bundled_models
+from kaa_ray.readers.bundled import bundled_models
 
 SIX = ("vanderpol", "jet-engine", "neuron", "sir", "coupled-vanderpol", "covid")
 SETTINGS = {

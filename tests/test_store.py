@@ -11,7 +11,7 @@ from processes import CLOSED, KAA_RAY, needs_namespaces, started
 from same_results import assert_same_results, tables_in
 
 import kaa_ray as kr
-from kaa_ray.model.load import read_toml
+from kaa_ray.readers.load import read_toml
 
 PLAN = {"grid": {"model": "vanderpol", "scale": [1, 2]}}
 

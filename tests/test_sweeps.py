@@ -8,12 +8,12 @@ from processes import started
 from same_results import assert_same_results, tables_in
 
 import kaa_ray as kr
-from kaa_ray.distributed import batch
-from kaa_ray.distributed.ledger import Ledger
-from kaa_ray.distributed.sweep_file import read_sweep
-from kaa_ray.reach.piece import InProcess
+from kaa_ray.pieces.piece import InProcess
 from kaa_ray.store import checkpoints
 from kaa_ray.store.folder import Folder
+from kaa_ray.sweeps import batch
+from kaa_ray.sweeps.ledger import Ledger
+from kaa_ray.sweeps.sweep_file import read_sweep
 
 SWEEP = """
 [grid]

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import kaa_ray as kr
-from kaa_ray.reach.image import solve
-from kaa_ray.reach.problem import Algorithm, Problem
-from kaa_ray.reach.step import first_state, transform
+from kaa_ray.step.image import solve
+from kaa_ray.step.problem import Algorithm, Problem
+from kaa_ray.step.transform import first_state, transform
 
 
 def templates_at(flowpipe, step):

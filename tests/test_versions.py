@@ -17,11 +17,11 @@ from matplotlib import pyplot
 from old_runs import CASES, FLAGGED, SOUND, UNFINISHED
 
 import kaa_ray as kr
-from kaa_ray.distributed import batch
-from kaa_ray.reach.job import Job
+from kaa_ray.runs.job import Job
 from kaa_ray.store import faults, parts, reuse, tables
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.upkeep import Index
+from kaa_ray.sweeps import batch
 from kaa_ray.version import VERSION, release
 
 OLD = Path(__file__).parent / "format-1-faults"

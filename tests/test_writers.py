@@ -16,7 +16,7 @@ from processes import started
 from test_store import flip
 
 import kaa_ray as kr
-from kaa_ray.reach.request import make_request
+from kaa_ray.runs.request import make_request
 from kaa_ray.store import parts, tables
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.upkeep import Index
@@ -146,7 +146,7 @@ def test_a_writer_dies_at_any_moment_of_tidying(new_folder, runs):
 
 
 def test_a_writer_tidies_at_any_moment_of_a_reader(new_folder, runs, monkeypatch):
-    monkeypatch.setattr("kaa_ray.store.results.Folder", lambda folder: folder)
+    monkeypatch.setattr("kaa_ray.store.catalog.Folder", lambda folder: folder)
 
     def read(folder):
         assert_readable(kr.open_results(folder), runs)

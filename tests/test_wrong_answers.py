@@ -10,7 +10,7 @@ from oracle import assert_sound
 
 import kaa_ray as kr
 from kaa_ray.model.tape import lower
-from kaa_ray.reach.replay import Replay
+from kaa_ray.trajectories.replay import Replay
 
 SWITCHING = """
 problem: synthesis; iterations: 150;

@@ -8,15 +8,15 @@ from kaa_ray.cli.console import print_json, print_table, progress_display, say
 from kaa_ray.errors import InputError, shorten
 
 if TYPE_CHECKING:
-    from kaa_ray.reach.flowpipe import Flowpipe
-    from kaa_ray.verify.verdict import Paving
+    from kaa_ray.results.flowpipe import Flowpipe
+    from kaa_ray.results.verdict import Paving
 
 UNSAFE, INCOMPLETE = 1, 3
 _LISTED_PARTS = 12
 
 
 def _changes(assignments: list[str] | None) -> dict[str, Any]:
-    from kaa_ray.model.files import read_assignment
+    from kaa_ray.readers.files import read_assignment
 
     changes: dict[str, Any] = {}
     for name, value in map(read_assignment, assignments or ()):
@@ -28,14 +28,14 @@ def _changes(assignments: list[str] | None) -> dict[str, Any]:
 def compute(
     verifying: bool, model: str, out: str | None, plot: str | None, json: bool, **options: Any
 ) -> None:
-    from kaa_ray.model.load import read_model
+    from kaa_ray.readers.load import read_model
 
     base = read_model(model)
 
     from kaa_ray.api import execute
     from kaa_ray.distributed.placement import choose_placement
-    from kaa_ray.reach.request import make_request
     from kaa_ray.report.style import FIGURE_TYPES, check_target
+    from kaa_ray.runs.request import make_request
 
     placement = choose_placement(
         options.pop("ray"), options.pop("grain"), options.pop("workers"), "off"
@@ -76,7 +76,7 @@ def compute(
 
 
 def print_result(flowpipe: "Flowpipe", as_json: bool) -> None:
-    from kaa_ray.verify.verdict import Verdict
+    from kaa_ray.results.verdict import Verdict
 
     verdict = Verdict(flowpipe) if flowpipe._summary.answer else None
     flag = [("flagged", "a corrected fault could have touched this run")] * bool(flowpipe.faults)

@@ -28,7 +28,7 @@ def command(
     """
     from kaa_ray.report.export import write_csv, write_sapo_json
     from kaa_ray.report.style import check_target, replacing
-    from kaa_ray.store.results import Results
+    from kaa_ray.store.catalog import Results
 
     kind = (format or ("sapo" if out and out.lower().endswith(".json") else "csv")).lower()
     if kind not in _FORMATS:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from kaa_ray.cli.console import print_table
-from kaa_ray.model.bundled import bundled_models
+from kaa_ray.readers.bundled import bundled_models
 
 
 def command(
@@ -27,7 +27,7 @@ def command(
     elif name in texts:
         print(texts[name], end="")
     else:
-        from kaa_ray.model.load import read_model
+        from kaa_ray.readers.load import read_model
 
         found = read_model(name)
         commands = {"synthesis": "verify --pave", "invariant": "verify"}

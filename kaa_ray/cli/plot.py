@@ -37,7 +37,7 @@ def command(
 ) -> None:
     """Draw stored runs. Several are overlaid for comparison."""
     from kaa_ray.report.pages import MOST_OVERLAID, write_figure
-    from kaa_ray.store.results import Results
+    from kaa_ray.store.catalog import Results
 
     results = Results(directory)
     rows, names = usable_rows(results, run), results.column("variables")

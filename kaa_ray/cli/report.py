@@ -10,7 +10,7 @@ def command(directory: o.Directory, out: o.Target = None) -> None:
     The default is report.html in DIR, or in the current folder if DIR is a URI.
     """
     from kaa_ray.report.html import write_report
-    from kaa_ray.store.results import Results
+    from kaa_ray.store.catalog import Results
 
     results = Results(directory)
     target = out or (

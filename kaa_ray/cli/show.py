@@ -10,7 +10,7 @@ from kaa_ray.cli.console import print_json, print_table, say
 from kaa_ray.errors import StorageError, shorten
 
 if TYPE_CHECKING:
-    from kaa_ray.store.results import Results
+    from kaa_ray.store.catalog import Results
 
 _LISTED_RUNS, _NAMED_RUNS = 200, 5
 
@@ -46,7 +46,7 @@ def _warn_of(records: list[dict[str, Any]]) -> None:
 def command(directory: o.Directory, run: o.Runs = None, json: o.Json = False) -> None:
     """Summarise stored results: a table of the runs, or the details of one."""
     from kaa_ray.report import labels
-    from kaa_ray.store.results import Results
+    from kaa_ray.store.catalog import Results
     from kaa_ray.store.tables import SETTINGS, summary_of
 
     results = Results(directory)

@@ -54,10 +54,10 @@ def command(
 
 
 def _list_runs(file: str, out: str | None, as_json: bool) -> None:
-    from kaa_ray.distributed.sweep_file import read_sweep
     from kaa_ray.store.folder import Folder
     from kaa_ray.store.reuse import objections
     from kaa_ray.store.survey import Survey
+    from kaa_ray.sweeps.sweep_file import read_sweep
 
     plan = read_sweep(file)
     runs = [(index, run) for run, index in plan.checked_runs().items()]

@@ -1,1 +1,1 @@
-"""The driver actor, optimisation tasks and sweeps, on Ray."""
+"""Ray: connections, driver actors, tasks and the pool."""

@@ -10,9 +10,9 @@ import ray
 from kaa_ray.distributed.driver import lost_driver
 from kaa_ray.distributed.executor import pack
 from kaa_ray.distributed.session import Session
-from kaa_ray.distributed.sweep import Sweep, distinct
 from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import clock
+from kaa_ray.sweeps.sweep import Sweep, distinct
 
 _RUNS_IN_TASK = 500
 

@@ -11,10 +11,10 @@ import ray
 from kaa_ray.distributed.executor import RayExecutor, pack, warm_up
 from kaa_ray.distributed.session import Session
 from kaa_ray.errors import ClusterError, shorten
-from kaa_ray.reach.compilation import load_kernels
-from kaa_ray.reach.job import Job, Progress
-from kaa_ray.reach.rows import Rows
-from kaa_ray.reach.summary import Summary
+from kaa_ray.pieces.rows import Rows
+from kaa_ray.runs.compilation import load_kernels
+from kaa_ray.runs.job import Job, Progress
+from kaa_ray.runs.summary import Summary
 from kaa_ray.store.checkpoints import Chain
 from kaa_ray.store.spool import Spool
 

@@ -15,9 +15,9 @@ import ray
 from ray import cloudpickle
 
 from kaa_ray.numerics.jit import Floats, Ints, clock
-from kaa_ray.reach.compilation import load_kernels
-from kaa_ray.reach.image import NOTHING, Function, Solver, Work, solve
-from kaa_ray.reach.piece import Item, Result
+from kaa_ray.pieces.piece import Item, Result
+from kaa_ray.runs.compilation import load_kernels
+from kaa_ray.step.image import NOTHING, Function, Solver, Work, solve
 
 # A task costs a millisecond or two, so a share of a step must be worth more than that.
 _LEAST_SHARE_SECONDS = 0.004

@@ -4,8 +4,8 @@ import os
 from typing import NamedTuple
 
 from kaa_ray.errors import InputError, shorten, suggest, without_secrets
-from kaa_ray.model.document import whole_number
-from kaa_ray.model.scope import entry
+from kaa_ray.readers.document import whole_number
+from kaa_ray.readers.scope import entry
 
 _GRAINS = ("auto", "pair")
 

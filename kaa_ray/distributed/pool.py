@@ -9,14 +9,14 @@ from typing import Any
 
 import ray
 
-from kaa_ray.distributed.batch import Batch, Report
 from kaa_ray.distributed.driver import cause_of, driver_options, lost_driver
 from kaa_ray.distributed.executor import pack
-from kaa_ray.distributed.ledger import Ledger
 from kaa_ray.distributed.session import Session
 from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file, send_file
 from kaa_ray.errors import StorageError
 from kaa_ray.store.folder import STAGING
+from kaa_ray.sweeps.batch import Batch, Report
+from kaa_ray.sweeps.ledger import Ledger
 
 
 @dataclass(eq=False)

@@ -8,11 +8,11 @@ from typing import Any
 
 import ray
 
-from kaa_ray.distributed.batch import Batch, BatchRunner, Report
 from kaa_ray.distributed.executor import RayExecutor
 from kaa_ray.errors import KaaRayError
-from kaa_ray.reach.compilation import load_kernels
+from kaa_ray.runs.compilation import load_kernels
 from kaa_ray.store.folder import Folder, Vanished
+from kaa_ray.sweeps.batch import Batch, BatchRunner, Report
 
 _BLOCK = 8_000_000
 

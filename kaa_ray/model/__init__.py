@@ -1,1 +1,1 @@
-"""The model, its expressions, and the TOML and SIL readers."""
+"""The checked system as plain typed data: expressions, formulas and the tape."""

@@ -11,9 +11,9 @@ from PIL import Image
 
 from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.reach.flowpipe import Flowpipe
 from kaa_ray.report import style
 from kaa_ray.report.figures import draw_phase, simulated
+from kaa_ray.results.flowpipe import Flowpipe
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, generator_forms
 

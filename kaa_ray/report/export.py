@@ -8,7 +8,7 @@ from typing import TextIO
 import numpy as np
 
 from kaa_ray.errors import printable
-from kaa_ray.reach.flowpipe import Flowpipe
+from kaa_ray.results.flowpipe import Flowpipe
 
 
 def _as_text(cell: str) -> str:

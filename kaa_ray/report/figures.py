@@ -10,12 +10,12 @@ from matplotlib.ticker import MaxNLocator
 
 from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.reach.cells import Grid, grid_of
-from kaa_ray.reach.flowpipe import Flowpipe
-from kaa_ray.reach.problem import Algorithm, prepare
-from kaa_ray.reach.samples import Sampler
+from kaa_ray.pieces.cells import Grid, grid_of
 from kaa_ray.report import style
+from kaa_ray.results.flowpipe import Flowpipe
+from kaa_ray.step.problem import Algorithm, prepare
 from kaa_ray.templates.automatic import Automatic
+from kaa_ray.trajectories.samples import Sampler
 
 _MOST_POLYGONS = 60_000
 _MOST_POINTS = 2_000

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from kaa_ray.errors import printable
-from kaa_ray.reach.summary import percent_up, rounded
 from kaa_ray.report import labels, style
 from kaa_ray.report.pages import make_figure
 from kaa_ray.report.trends import trend_figure
-from kaa_ray.store.results import Results
+from kaa_ray.runs.summary import percent_up, rounded
+from kaa_ray.store.catalog import Results
 
 _MOST_ROWS, _MOST_PICTURED = 20_000, 6
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from kaa_ray.model.model import Model, model_from_stored_text
+from kaa_ray.readers.model import Model, model_from_stored_text
 
 _PLAIN = (
     "method",

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kaa_ray.errors import InputError, shorten, suggest
-from kaa_ray.reach.flowpipe import Flowpipe
 from kaa_ray.report import labels, style
 from kaa_ray.report.figures import draw_phase, draw_series, draw_time, simulated
 from kaa_ray.report.paving import draw_paving
 from kaa_ray.report.verdicts import annotate, spec_variables
-from kaa_ray.verify.verdict import Verdict
+from kaa_ray.results.flowpipe import Flowpipe
+from kaa_ray.results.verdict import Verdict
 
 KINDS = ("overview", "phase", "time", "volume", "width", "paving")
 MOST_OVERLAID = len(style.PALETTE)

@@ -8,7 +8,7 @@ from matplotlib.patches import Polygon
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.report import style
 from kaa_ray.report.figures import drawing_grid
-from kaa_ray.verify.verdict import Paving, Verdict
+from kaa_ray.results.verdict import Paving, Verdict
 
 _PART_STYLES = {
     "safe": (style.BLUE, None),

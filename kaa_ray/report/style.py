@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from kaa_ray.errors import InputError, StorageError, printable, shorten
 
 if TYPE_CHECKING:
-    from kaa_ray.reach.flowpipe import Flowpipe
+    from kaa_ray.results.flowpipe import Flowpipe
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")

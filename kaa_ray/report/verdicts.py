@@ -10,12 +10,12 @@ from kaa_ray.model.expression import names_in
 from kaa_ray.model.formula import Comparison, Formula, comparisons
 from kaa_ray.model.tape import lower
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.reach.samples import evaluate
 from kaa_ray.report import style
 from kaa_ray.report.figures import drawing_grid, new_axes, plot_flowpipe
 from kaa_ray.report.paving import draw_paving
-from kaa_ray.verify.semantics import Semantics
-from kaa_ray.verify.verdict import Verdict
+from kaa_ray.results.verdict import Verdict
+from kaa_ray.specs.semantics import Semantics
+from kaa_ray.trajectories.samples import evaluate
 
 _RESOLUTION = 300
 

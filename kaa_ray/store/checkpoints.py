@@ -14,7 +14,7 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
-from kaa_ray.reach.job import Job
+from kaa_ray.runs.job import Job
 from kaa_ray.store.folder import Folder, Vanished
 from kaa_ray.store.spool import DataUnpickler, Spool
 

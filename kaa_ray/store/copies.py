@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from kaa_ray.errors import StorageError
-from kaa_ray.reach.rows import Rows
+from kaa_ray.pieces.rows import Rows
 from kaa_ray.store import tables
 from kaa_ray.store.folder import SUPERSEDED, Folder, Vanished
 from kaa_ray.store.parts import DamagedFile, read_batches, records_in, steadily

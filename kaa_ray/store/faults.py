@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.errors import InputError
-from kaa_ray.model.document import Document, read_document
-from kaa_ray.model.dynamics import declare, law_table
 from kaa_ray.model.expression import Expr, names_in, postorder
 from kaa_ray.model.formula import Comparison, Formula, comparisons
 from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.model.numbers import read_decimal
-from kaa_ray.model.parser import NAME, parse_formula
-from kaa_ray.model.scope import Scope, is_name
 from kaa_ray.numerics.jit import Floats
+from kaa_ray.readers.document import Document, read_document
+from kaa_ray.readers.dynamics import declare, law_table
+from kaa_ray.readers.parser import NAME, parse_formula
+from kaa_ray.readers.scope import Scope, is_name
 from kaa_ray.store.copies import Place
 from kaa_ray.store.parts import DamagedFile, read_boxes, steadily
 from kaa_ray.store.tables import Record

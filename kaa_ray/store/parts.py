@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 
 from kaa_ray.errors import StorageError, printable
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.reach.rows import Rows
+from kaa_ray.pieces.rows import Rows
 from kaa_ray.store import tables
 from kaa_ray.store.folder import Folder, Vanished
 

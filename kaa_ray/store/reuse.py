@@ -5,9 +5,9 @@ import logging
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
 
-from kaa_ray.reach.request import Request
-from kaa_ray.reach.rows import Rows
-from kaa_ray.reach.summary import Summary
+from kaa_ray.pieces.rows import Rows
+from kaa_ray.runs.request import Request
+from kaa_ray.runs.summary import Summary
 from kaa_ray.store import tables
 from kaa_ray.store.checkpoints import checkpoint_files
 from kaa_ray.store.copies import Copies, Place

@@ -7,16 +7,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
-from kaa_ray.reach.rows import Rows
+from kaa_ray.pieces.rows import Rows
 from kaa_ray.store.folder import STAGING, Folder
 
 _IN_MEMORY_BYTES = 2_000_000
 _OUR_DATA = tuple(
-    f"kaa_ray.{package}." for package in ("model", "reach", "sets", "templates", "verify")
+    f"kaa_ray.{package}."
+    for package in ("model", "readers", "sets", "templates", "step", "pieces", "specs", "runs")
 )
 _OTHER_DATA = {
-    "kaa_ray.reach.problem": ("prepare",),
-    "kaa_ray.model.model": ("model_from_stored_text",),
+    "kaa_ray.step.problem": ("prepare",),
+    "kaa_ray.readers.model": ("model_from_stored_text",),
     "collections": ("deque",),
     "fractions": ("Fraction",),
     "numpy": ("dtype", "ndarray"),

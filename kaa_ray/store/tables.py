@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from kaa_ray.reach.flowpipe import Flowpipe
-from kaa_ray.reach.request import Request, settings_of
-from kaa_ray.reach.rows import Rows
-from kaa_ray.reach.summary import Summary
+from kaa_ray.pieces.rows import Rows
+from kaa_ray.results.flowpipe import Flowpipe
+from kaa_ray.runs.request import Request, settings_of
+from kaa_ray.runs.summary import Summary
 from kaa_ray.version import VERSION
 
 Record = Mapping[str, Any]

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from kaa_ray import limits
-from kaa_ray.model.document import whole_number
-from kaa_ray.model.scope import entry
+from kaa_ray.readers.document import whole_number
+from kaa_ray.readers.scope import entry
 from kaa_ray.sets.polytope import Vector, axis, independent_rows
 
 Template = Sequence[Vector]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from measure import duration, figures_of, in_turn, one_core, print_table
 
 import kaa_ray as kr
-from kaa_ray.model.sil import read_sil
+from kaa_ray.readers.sil import read_sil
 from kaa_ray.report import style
 from kaa_ray.report.figures import simulated
 

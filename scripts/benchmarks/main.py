@@ -14,7 +14,7 @@ import beside_sapo
 import on_ray
 import one_process
 
-from kaa_ray.reach.compilation import compile_kernels
+from kaa_ray.runs.compilation import compile_kernels
 
 SECTIONS = {
     "sapo": beside_sapo.speed,

@@ -11,15 +11,15 @@ import ray
 from measure import duration, figures_of, in_turn, print_table
 
 import kaa_ray as kr
-from kaa_ray.distributed.batch import Batch
 from kaa_ray.distributed.executor import pack
 from kaa_ray.distributed.placement import Placement
 from kaa_ray.distributed.session import connect
 from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file
-from kaa_ray.distributed.sweep_file import read_sweep
-from kaa_ray.model.bundled import bundled_models
+from kaa_ray.readers.bundled import bundled_models
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.upkeep import Index
+from kaa_ray.sweeps.batch import Batch
+from kaa_ray.sweeps.sweep_file import read_sweep
 
 HEAVY = "run coupled-vanderpol --random 16 --optimizer branch-and-bound --precision 1e-9 --scale 2"
 

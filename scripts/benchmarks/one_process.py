@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from measure import duration, figures_of, in_turn, kaa_ray, one_core, print_table
 
 import kaa_ray as kr
-from kaa_ray.model.bundled import bundled_models
-from kaa_ray.reach import image
-from kaa_ray.reach.problem import Algorithm, Problem
-from kaa_ray.reach.step import first_state, transform
-from kaa_ray.reach.summary import percent_up
+from kaa_ray.readers.bundled import bundled_models
 from kaa_ray.report import style
+from kaa_ray.runs.summary import percent_up
+from kaa_ray.step import image
+from kaa_ray.step.problem import Algorithm, Problem
+from kaa_ray.step.transform import first_state, transform
 
 
 def chain(n: int, steps: int = 100) -> kr.Model:

@@ -1,1 +1,0 @@
-"""TransformBundle, the step loop and its state, and the flowpipe."""

@@ -1,0 +1,1 @@
+"""From TOML, SIL and sympy to a checked model."""

@@ -1,0 +1,102 @@
+"""From a document's declarations and laws to the map of one step."""
+
+from kaa_ray import limits
+from kaa_ray.errors import InputError
+from kaa_ray.model.expression import Expr, has_domain, node, postorder, substitute, symbol
+from kaa_ray.model.integrators import discretise
+from kaa_ray.model.irrational import enclose_constant
+from kaa_ray.readers.document import Document, misplaced
+from kaa_ray.readers.parser import NAME
+from kaa_ray.readers.scope import Scope, entry, is_name
+
+
+def law_table(document: Document) -> str:
+    if document.ode and document.next:
+        with entry("next"):
+            raise InputError("the model has both [ode] and [next]. Keep one of them.")
+    if not document.ode and not document.next:
+        raise InputError("the model has no dynamics. Add a [next] or an [ode] table.")
+    if document.ode and document.dt is None:
+        with entry("ode"):
+            raise InputError("the time step is missing. Add 'dt = 0.1' above the first table.")
+    for key in ("dt", "integrator"):
+        if document.next and getattr(document, key) is not None:
+            with entry("", key):
+                raise InputError("this applies to [ode] only. Remove it, or use [constants].")
+    return "ode" if document.ode else "next"
+
+
+def declare(document: Document, laws: str) -> Scope:
+    tables: dict[str, str] = {}
+    for table in (laws, "parameters", "inputs", "constants", "definitions"):
+        for name in getattr(document, table):
+            if table in ("parameters", "inputs") and not is_name(name):
+                continue
+            with entry(table, name):
+                if not is_name(name):
+                    raise InputError("not a name. Use letters, digits and '_', a letter first.")
+                if name in tables:
+                    raise InputError(f"already declared in [{tables[name]}]. Rename one of them.")
+            tables[name] = table
+    scope = Scope(tables)
+
+    def define(table: str) -> None:
+        for name, text in getattr(document, table).items():
+            with entry(table, name):
+                if misplaced(name) and not _is_used(document, name):
+                    raise InputError(f"nothing uses this name.{misplaced(name)}")
+                scope.define(name, scope.expression(text))
+
+    define("constants")
+    for name, table in tables.items():
+        if table not in ("constants", "definitions"):
+            scope.define(name, symbol(name))
+    define("definitions")
+    return scope
+
+
+def _is_used(document: Document, name: str) -> bool:
+    rest = document.to_toml().replace(f"\n{name} = ", "\n")
+    return any(word[0] == name for word in NAME.finditer(rest))
+
+
+def step_map(scope: Scope, document: Document, table: str) -> list[Expr]:
+    """The next value of each state variable."""
+    texts: dict[str, str] = getattr(document, table)
+    laws = []
+    for name, text in texts.items():
+        with entry(table, name):
+            laws.append(scope.expression(text))
+    with entry(table):
+        stages = (4 if document.integrator == "rk4" else 1) * (document.substeps or 1)
+        parts = list(postorder(laws))
+        limits.check(
+            "the number of operations in a step",
+            stages * len(parts),
+            limits.OPERATIONS,
+            "Simplify the laws.",
+        )
+        if any(abs(part.value) > limits.CONSTANT for part in parts if part.op == "number"):
+            raise InputError(f"a constant is past the limit of {limits.CONSTANT:g}. Rescale.")
+    if document.dt is not None:
+        with entry("", "dt"):
+            dt = scope.expression(document.dt)
+            if dt.degree or enclose_constant(dt)[0] <= 0:
+                raise InputError("the time step must be a positive constant.")
+            laws = discretise(list(texts), laws, dt, document.integrator or "euler")
+    with entry("", "substeps"):
+        return _repeated(list(texts), laws, document.substeps or 1)
+
+
+def _repeated(names: list[str], once: list[Expr], count: int) -> list[Expr]:
+    """The map applied ``count`` times. A value that the next substep overwrites unread must still
+    be defined, so its functions stay in the result."""
+    laws, overwritten = once, []
+    for _ in range(count - 1):
+        overwritten += laws
+        laws = substitute(once, dict(zip(names, laws, strict=True)))
+    kept, first = set(postorder(laws)), laws[0]
+    for part in postorder(overwritten):
+        if part not in kept and has_domain(part):
+            first = node("after", part, first)
+    return [first, *laws[1:]]

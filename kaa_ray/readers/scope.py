@@ -1,0 +1,109 @@
+"""The names of a model, and the reading of text against them."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from fractions import Fraction
+
+from kaa_ray import limits
+from kaa_ray.errors import InputError, shorten, suggest
+from kaa_ray.model.expression import Expr, linear_form, names_in, node, substitute
+from kaa_ray.model.formula import Comparison, Formula
+from kaa_ray.readers.parser import NAME, TextError, parse_expression, parse_formula, position_of
+from kaa_ray.sets.polytope import Vector
+
+
+class EntryError(InputError):
+    """An error in one entry of a model. A file reader adds the file and the line."""
+
+    table = ""
+    key = ""
+
+
+@contextmanager
+def entry(table: str, key: str = "") -> Iterator[None]:
+    """Name the table and the key in any error raised inside."""
+    try:
+        yield
+    except EntryError:
+        raise
+    except InputError as cause:
+        place = " ".join(filter(None, [table and f"[{table}]", shorten(key)]))
+        error = EntryError(f"{place}{', ' if isinstance(cause, TextError) else ': '}{cause}")
+        error.table, error.key = table, key
+        raise error from None
+
+
+class Scope:
+    """Maps each declared name to what it stands for."""
+
+    def __init__(self, tables: dict[str, str]) -> None:
+        """``tables`` gives the table that declares each name of the model."""
+        self._tables = tables
+        self._values = {name: node("pi") for name in ("pi", "π") if name not in tables}
+
+    @property
+    def declared(self) -> Collection[str]:
+        return self._tables.keys()
+
+    def define(self, name: str, value: Expr) -> None:
+        self._values[name] = value
+
+    def expression(self, text: str) -> Expr:
+        return self._resolve(parse_expression(text), text)
+
+    def formula(self, text: str, allowed: Sequence[str]) -> Formula:
+        def resolve(formula: Formula) -> Formula:
+            if isinstance(formula, Comparison):
+                margin = self._resolve(formula.margin, text)
+                self._only(margin, allowed, text)
+                return replace(formula, margin=margin)
+            return replace(formula, parts=tuple(map(resolve, formula.parts)))
+
+        return resolve(parse_formula(text))
+
+    def linear(self, expr: Expr, text: str, names: Sequence[str]) -> tuple[Vector, Fraction]:
+        """The coefficients of ``names`` in an expression, and its constant term."""
+        self._only(expr, names, text)
+        form = linear_form(expr)
+        if form is None:
+            raise InputError(
+                f"'{shorten(text)}' is not linear with rational coefficients. "
+                "Write a sum such as 'x + 0.5*y'."
+            )
+        coefficients = tuple(form.get(name, Fraction(0)) for name in names)
+        if not any(coefficients):
+            raise InputError(f"'{shorten(text)}' involves no variable. Name one, or remove it.")
+        if any(a and not 1 / limits.MAGNITUDE <= abs(a) <= limits.MAGNITUDE for a in coefficients):
+            raise InputError(f"a coefficient is past the limit of {limits.MAGNITUDE:g}. Rescale.")
+        return coefficients, form[""]
+
+    def _only(self, expr: Expr, allowed: Sequence[str], text: str) -> None:
+        for name in names_in(expr):
+            if name not in allowed:
+                problem = f"'{shorten(name)}' is declared in [{self._tables[name]}] and cannot "
+                problem += f"stand here. Use {shorten(', '.join(allowed), 200)}."
+                raise TextError(text, position_of(name, text), problem)
+
+    def _resolve(self, expr: Expr, text: str) -> Expr:
+        for name in names_in(expr):
+            if name not in self._values:
+                raise TextError(text, position_of(name, text), self._unknown(name))
+        (result,) = substitute([expr], self._values)
+        limits.check("the degree", result.degree, limits.DEGREE, "Use lower powers.")
+        return result
+
+    def _unknown(self, name: str) -> str:
+        shown = shorten(name)
+        if name in self._tables:
+            return (
+                f"'{shown}', from [{self._tables[name]}], is not available here. "
+                "A constant uses earlier constants only, and a definition earlier definitions."
+            )
+        if len(name) <= 4 and all(letter in self._values for letter in name):
+            return f"unknown name '{shown}'. For a product, write '{'*'.join(name)}'."
+        return f"unknown name '{shown}'. {suggest(name, [*self._tables, 'pi'])}"
+
+
+def is_name(text: str) -> bool:
+    return NAME.fullmatch(text) is not None

@@ -1,0 +1,1 @@
+"""What a user holds: flowpipes, verdicts and stored results."""

@@ -1,0 +1,1 @@
+"""Settings, the one loop over pieces, its policies, and the summary."""

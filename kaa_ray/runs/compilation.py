@@ -1,0 +1,96 @@
+"""Compiles every kernel at first use, on two cores."""
+
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaa_ray.model.evaluate import node_ranges, output_intervals
+from kaa_ray.numerics import jit
+from kaa_ray.numerics.linear import decompose
+from kaa_ray.readers.model import Model
+from kaa_ray.step.fixed_steps import fixed_steps
+from kaa_ray.step.flow import advance_flow, flow_bounds, start_flow
+from kaa_ray.step.image import NOTHING, plan_work, solve
+from kaa_ray.step.problem import Algorithm, Problem
+from kaa_ray.step.reduce import reduce_pairs
+from kaa_ray.step.transform import first_state
+from kaa_ray.templates.automatic import Automatic
+from kaa_ray.templates.strategy import Context
+from kaa_ray.trajectories.replay import Replay
+from kaa_ray.trajectories.sensitivity import sensitivities
+
+
+def _example() -> Problem:
+    model = Model(next={"x": "x*y", "y": "y"}, initial={"x": (0, 1), "y": (0, 1)}, steps=1)
+    return Problem(model, Algorithm(Automatic()))
+
+
+def _optimisers(problem: Problem) -> None:
+    function, bundle = problem.function, problem.start
+    ranges, _ = node_ranges(function.tape, bundle.lower, bundle.upper, NOTHING, NOTHING)
+    flow = start_flow(np.ones((2, 4)), problem.bending, 1)
+    advance_flow(function.tape, flow.basis, flow.terms, ranges)
+    flow_bounds(flow.basis, flow.terms, bundle.directions)
+    solve(function, plan_work(bundle, ranges, bundle.directions, None))
+    fixed_steps(problem, bundle, 1)
+
+
+def _geometry(problem: Problem) -> None:
+    tape, bundle, boxes = problem.function.tape, problem.start, np.zeros((1, 2, 2))
+    context, ranges = Context(0, bundle, True, tape, NOTHING), np.zeros((len(tape.code), 2))
+    plan_work(bundle, ranges, bundle.directions, context.jacobian)
+    reduce_pairs(
+        tape.outputs, ranges, bundle.directions, np.zeros((1, 2, 1, 2)), NOTHING, NOTHING, 1.0
+    )
+    Automatic().step(first_state(problem, bundle).history, context)
+    context.image(context.support_points)
+    _ = bundle.tightened(), bundle.volume, bundle.projection(0, 1)
+    decompose(bundle.directions)
+    sensitivities(tape, boxes, np.zeros((1, 0, 2)), boxes)
+    output_intervals(tape, boxes)
+    Replay(tape, boxes, np.zeros((1, 1, 0, 2))).advance(1)
+
+
+def _compile_all(problem: Problem) -> None:
+    root = str(Path(__file__).resolve().parents[2])
+    code = (
+        f"import sys; sys.path.append({root!r}); from {__name__} import _example, _geometry; "
+        "_geometry(_example())"
+    )
+    # The helper only saves time: what it does not finish is compiled here.
+    quiet: dict[str, Any] = {
+        "stdout": subprocess.DEVNULL,
+        "stderr": subprocess.DEVNULL,
+        "stdin": subprocess.DEVNULL,
+    }
+    with subprocess.Popen(
+        [sys.executable, "-P", "-c", code], env=jit.child_environment(), **quiet
+    ) as helper:
+        try:
+            _optimisers(problem)
+            helper.wait()
+        finally:
+            helper.kill()
+    _geometry(problem)
+
+
+@cache
+def compile_kernels() -> None:
+    """Does nothing if this machine has the kernels already."""
+    with jit.first_compilation(__name__) as needed:
+        if needed:
+            _compile_all(_example())
+
+
+@cache
+def load_kernels() -> None:
+    """Have the kernels in memory, so that this process can start work at once."""
+    compile_kernels()
+    with jit.clock_stopped():
+        problem = _example()
+        _optimisers(problem)
+        _geometry(problem)

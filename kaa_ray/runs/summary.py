@@ -1,0 +1,102 @@
+"""What a run found, apart from its bundles."""
+
+import math
+from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+from kaa_ray.step.transform import Stop
+from kaa_ray.version import VERSION
+
+
+@dataclass(frozen=True)
+class Summary:
+    """``answer`` holds what ``verify`` adds, as plain data. docs/results.md defines each field."""
+
+    run: str
+    model: str
+    variables: list[str]
+    status: str
+    steps: int
+    pieces: int
+    total_volume: float
+    cumulative_volume: float
+    volume_kind: str
+    final_box: dict[str, list[float]]
+    gap: float | None
+    seconds: float
+    complete: bool
+    message: str
+    answer: dict[str, Any] = field(default_factory=dict)
+    version: str = VERSION
+    faults: list[str] = field(default_factory=list)
+
+    def to_json(self) -> dict[str, Any]:
+        """JSON has no infinity, so a figure that overflowed is null."""
+        fields = {key: value for key, value in vars(self).items() if key != "answer"} | self.answer
+        return {
+            k: None if isinstance(v, float) and not math.isfinite(v) else v
+            for k, v in fields.items()
+        }
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Labelled lines for people. Bounds are rounded outward, so they hold as printed."""
+        pieces = f", {self.pieces:,} pieces" * (self.pieces > 1)
+        author = f", by Kaa-Ray {self.version}" * (self.version != VERSION)
+        tightness = (
+            "not certified"
+            if self.gap is None
+            else f"widths within {percent_up(self.gap)} of the true ones"
+        )
+        return [
+            ("model", self.model),
+            ("status", f"{self.status}, steps 0 to {self.steps}{pieces}"),
+            ("total volume", f"{self.total_volume:.6g} ({self.volume_kind})"),
+            ("gap", tightness),
+            *(
+                (f"{name} at step {self.steps}", interval_text(*ends))
+                for name, ends in self.final_box.items()
+            ),
+            ("computed in", f"{self.seconds:.3g} s{author}"),
+        ]
+
+
+def rounded(value: float, digits: int, up: bool) -> str:
+    context = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR)
+    decimal = context.create_decimal(value).normalize(context) + 0
+    return format(decimal, "f" if -6 < decimal.adjusted() < 9 else "g")
+
+
+def interval_text(low: float, high: float) -> str:
+    """With enough digits to tell the ends apart."""
+    thinness = max(abs(low), abs(high)) / (high - low) if high > low else 1.0
+    digits = min(17, max(7, 3 + int(math.log10(max(1.0, thinness)))))
+    return f"[{rounded(low, digits, up=False)}, {rounded(high, digits, up=True)}]"
+
+
+def percent_up(ratio: float) -> str:
+    return rounded(max(100 * ratio, 0.000995), 2, up=True) + "%"
+
+
+def explain_stop(stop: Stop, improvable: bool, splittable: bool) -> str:
+    """``improvable``: the run did not use the default method and templates. ``splittable``: it
+    did not split."""
+    if stop.status == "empty":
+        return (
+            f"No state meets the assumptions at step {stop.step}, "
+            "so nothing is reachable from there on."
+        )
+    kept = "The earlier steps are kept."
+    remedies = ["the default method and templates"] * improvable
+    remedies += ["--split 16", "--tolerance 0.1"] * splittable
+    remedies += [f"--steps {stop.step - 1}"] * (stop.step > 1)
+    remedy = f"Try {', '.join(remedies)}{' or ' * bool(remedies)}a smaller initial set."
+    if stop.status == "diverged":
+        return (
+            f"The bounds diverged at step {stop.step}. {kept} The system may itself grow without "
+            f"bound, or the enclosure may be too coarse. {remedy}"
+        )
+    return (
+        f"Step {stop.step} cannot be bounded, because of {stop.cause}. {kept} If no real state "
+        f"gets there, the enclosure is too coarse, or the model needs an 'assume'. {remedy}"
+    )

@@ -1,0 +1,1 @@
+"""Temporal logic on bundles and on trajectories, and counterexamples."""

@@ -1,0 +1,162 @@
+"""Searches for a trajectory that breaks the spec, and proves that it does."""
+
+import bisect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kaa_ray.errors import InputError
+from kaa_ray.model.expression import number, substitute
+from kaa_ray.numerics.jit import Floats
+from kaa_ray.numerics.rounding import float_down, float_up
+from kaa_ray.readers.model import Model
+from kaa_ray.sets.region import Member
+from kaa_ray.specs.spec import Spec
+from kaa_ray.trajectories.replay import Replay
+from kaa_ray.trajectories.samples import Sampler, Witness, evaluate, surely_alive
+from kaa_ray.trajectories.steering import steer
+
+_MOST_EXACT_STEPS = 2_000
+# Steering aims at this many steps spread over the run, in at most this many trials.
+_STEERED_STEPS, _STEERED_TRIALS = 8, 80
+
+
+def margins_of(sampler: Sampler, spec: Spec, columns: Floats) -> Floats:
+    starts = range(0, columns.shape[1], sampler.batch)
+    return np.concatenate(
+        [spec.sampled_margins(sampler.simulate(columns[:, k : k + sampler.batch])) for k in starts]
+    )
+
+
+def _descend(
+    sampler: Sampler, spec: Spec, column: Floats, margin: float, rounds: int
+) -> tuple[Floats, float]:
+    """A pattern search: try each coordinate both ways, then all the helpful moves together."""
+    varying, stride = sampler.varying, 2.0
+    places = np.arange(len(varying))
+    for _ in range(rounds if len(varying) else 0):
+        trials = np.tile(column[:, None, None], (1, 2, len(varying)))
+        trials[varying, 0, places] -= stride
+        trials[varying, 1, places] += stride
+        trials = trials.clip(-1, 1)
+        margins = margins_of(sampler, spec, trials.reshape(len(column), -1)).reshape(2, -1)
+        if not margins.min() < margin:
+            stride /= 2
+            continue
+        ways, helps = margins.argmin(axis=0), margins.min(axis=0) < margin
+        together = column.copy()
+        together[varying[helps]] = trials[varying, ways, places][helps]
+        column, margin = trials.reshape(len(column), -1)[:, margins.argmin()], float(margins.min())
+        if (joint := float(margins_of(sampler, spec, together[:, None])[0])) < margin:
+            column, margin = together, joint
+    return column, margin
+
+
+def worst_trajectory(sampler: Sampler, spec: Spec, thorough: bool) -> tuple[Floats, float]:
+    """The lowest margin found from support points and random ones, and by descent from them."""
+    tries, starts, rounds = (512, 4, 24) if thorough else (32, 1, 4)
+    tries = max(8, min(tries, 20 * sampler.batch))
+    columns = np.concatenate([sampler.spread(tries), sampler.restless(tries // 4)], axis=1)
+    margins = margins_of(sampler, spec, columns)
+    best = np.argsort(margins, kind="stable")[:starts]
+    if margins[best[0]] < 0:
+        best, rounds = best[:1], min(rounds, 4)
+    rounds = min(rounds, 2 + 40 * sampler.batch // (1 + len(sampler.varying)))
+    found = [_descend(sampler, spec, columns[:, k], float(margins[k]), rounds) for k in best]
+    return min(found, key=lambda pair: pair[1])
+
+
+def steered_trajectory(
+    coarse: Sampler, spec: Spec, column: Floats, thorough: bool
+) -> tuple[Sampler, Floats, float]:
+    """The lowest margin found by choosing the inputs afresh at every step, starting from a column.
+
+    Each trial pushes one comparison up or down: at the step where it comes closest to deciding
+    the spec, at all steps together, or at one of several steps spread over the run.
+    """
+    sampler = Sampler(coarse.grid, coarse.cell, coarse.steps, stepwise=True)
+    states, last = coarse.simulate(column[:, None]), coarse.steps
+    distances = np.abs(np.abs(evaluate(spec.tape, states)) - abs(spec.sampled_margins(states)))
+    distances = np.nan_to_num(distances[:, :, 0], nan=np.inf)
+    spread = np.linspace(last, 0, _STEERED_STEPS if thorough else 1, endpoint=False).astype(int)
+    trials: list[tuple[int, Any, float]] = [
+        (k, step, sign)
+        for k in np.argsort(distances.min(axis=0), kind="stable").tolist()
+        for step in (int(distances[:, k].argmin()), slice(None), *spread.tolist())
+        for sign in (-1.0, 1.0)
+    ][: max(2, min(_STEERED_TRIALS, sampler.batch))]
+    weights = np.zeros((last + 1, len(trials)))
+    for place, (_, step, sign) in enumerate(trials):
+        weights[step, place] = sign
+    objective = spec.pushing(np.array([k for k, _, _ in trials]), weights)
+    columns = np.repeat(coarse.stepwise(column[:, None]), len(trials), axis=1)
+    with np.errstate(all="ignore"):
+        columns = steer(sampler, columns, objective, rounds=8 if thorough else 3)
+    margins = margins_of(sampler, spec, columns)
+    return sampler, columns[:, margins.argmin()], float(margins.min())
+
+
+def _replayed_margins(sampler: Sampler, spec: Spec, witness: Witness) -> Floats:
+    """Enclosures along the trajectory, as far as it provably exists."""
+    start, inputs = witness.boxes()
+    boxes = Replay(sampler.grid.problem.function.tape, start[None], inputs[None]).advance(
+        spec.model.steps
+    )
+    return spec.over_boxes(boxes[0, : surely_alive(spec.model, boxes, from_start=True).sum()])
+
+
+def _exact_margins(spec: Spec, witness: Witness) -> Floats:
+    """The same in rationals, for as long as they stay short. This decides exact ties."""
+    model, margins = spec.model, spec.unknown()
+    if any(low < high for member in {witness.start, *witness.inputs} for low, high in member):
+        return margins
+    state = tuple(x for x, _ in witness.start)
+    try:
+        for step in range(min(model.steps, _MOST_EXACT_STEPS) + 1):
+            if not model._assumptions.admits(state):
+                break
+            point = state + tuple(x for x, _ in witness.inputs[step % len(witness.inputs)])
+            values = dict(zip(model.variables + model.inputs, map(number, point), strict=True))
+            for k, margin in enumerate(substitute(spec.expressions, values)):
+                if margin.op == "number":
+                    margins[step, k] = float_down(margin.value), float_up(margin.value)
+            following = substitute(model._laws, values)
+            if any(value.op != "number" for value in following):
+                break
+            state = tuple(value.value for value in following)
+    except InputError:  # The numbers grew too long, or a divisor is zero.
+        pass
+    return margins
+
+
+def _on_boundary(model: Model, witness: Witness) -> Witness:
+    inputs = {member: model._real_inputs.on_boundary(member) for member in set(witness.inputs)}
+    start = model._real_start.on_boundary(witness.start)
+    return Witness(start, tuple(inputs[member] for member in witness.inputs))
+
+
+def _named(names: Sequence[str], member: Member) -> dict[str, float]:
+    return {name: float((low + high) / 2) for name, (low, high) in zip(names, member, strict=True)}
+
+
+def confirm(sampler: Sampler, spec: Spec, column: Floats) -> dict[str, Any] | None:
+    """The counterexample, with the first step by which it has failed; None unless it is proved."""
+    model, witness = spec.model, sampler.witness(column)
+    if witness is None:
+        return None
+    margins = _replayed_margins(sampler, spec, witness)
+    if not spec.is_refuted(margins, model.steps):
+        witness = _on_boundary(model, witness)
+        margins = _exact_margins(spec, witness)
+        if not spec.is_refuted(margins, model.steps):
+            return None
+    step = bisect.bisect_left(
+        range(model.steps), True, key=lambda last: spec.is_refuted(margins, last)
+    )
+    inputs = [_named(model.inputs, member) for member in witness.inputs]
+    return {
+        "step": step,
+        "initial": _named(model.variables, witness.start),
+        "inputs": [inputs[k % len(inputs)] for k in range(step)],
+    }

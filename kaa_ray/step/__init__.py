@@ -1,0 +1,1 @@
+"""TransformBundle for one piece."""

@@ -1,0 +1,125 @@
+"""One step: plan the directions, bound the pairs, reduce. A pure function of a small state."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaa_ray.errors import InputError
+from kaa_ray.numerics.jit import Flags, Floats, Ints
+from kaa_ray.sets.bundle import Bundle
+from kaa_ray.sets.generators import generator_forms
+from kaa_ray.step.domain import OutOfDomain, proved_ranges
+from kaa_ray.step.flow import Flow, advance_flow, flow_bounds, is_spent, start_flow
+from kaa_ray.step.image import EVERY_PAIR, NOTHING, Solver, plan_work
+from kaa_ray.step.problem import Problem
+from kaa_ray.step.reduce import EMPTY, UNBOUNDED, reduce_pairs
+from kaa_ray.templates.strategy import Context
+
+
+class State(NamedTuple):
+    """All that a run needs in order to go on, and so a checkpoint.
+
+    ``history`` is the strategy's state. ``intact`` is the last step up to which no assumption
+    has dropped a state.
+    """
+
+    step: int
+    bundle: Bundle
+    history: Any
+    flow: Flow | None
+    intact: int
+
+
+class Stop(NamedTuple):
+    """Why ``step`` has no bundle: "diverged", "domain-error" or "empty"."""
+
+    status: str
+    step: int
+    cause: str = ""
+
+
+def _context(problem: Problem, step: int, bundle: Bundle) -> Context:
+    return Context(step, bundle, problem.tight, problem.function.tape, problem.function.input_box)
+
+
+def first_state(problem: Problem, bundle: Bundle) -> State:
+    strategy = problem.strategy
+    history = None if strategy is None else strategy.init(_context(problem, 0, bundle))
+    return State(0, bundle, history, None, 0)
+
+
+def _with_templates(problem: Problem, chosen: Any) -> tuple[Floats, Ints]:
+    """The fixed rows and templates, followed by a strategy's."""
+    n = problem.dimension
+    try:
+        matrices = np.asarray(chosen, dtype=float)
+    except (TypeError, ValueError):
+        matrices = np.empty(1)
+    if matrices.size and (matrices.shape[1:] != (n, n) or not abs(matrices).max() <= 1e100):
+        raise InputError(
+            f"{type(problem.strategy).__name__}.step must return its state and a list of "
+            f"{n}-by-{n} matrices with finite entries."
+        )
+    directions = np.concatenate([problem.fixed_directions, matrices.reshape(-1, n)])
+    return np.ascontiguousarray(directions), problem.templates_with(matrices.size // n**2)
+
+
+def _own_pairs(before: Ints, after: Ints, directions: int) -> Flags:
+    """One-for-one: each template is bounded on its predecessor, or on the box if it is new."""
+    wanted = np.zeros((len(before), directions), dtype=np.bool_)
+    for position, rows in enumerate(after):
+        wanted[position if position < len(before) else 0, rows] = True
+    return wanted
+
+
+def _restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
+    form = generator_forms(bundle.directions, bundle.lower, bundle.upper, bundle.frame.rows[None])
+    return start_flow(form[0], problem.bending, len(problem.function.tape.code))
+
+
+def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
+    """TransformBundle. Only ``solver`` differs between this process and a cluster."""
+    step, bundle, history, flow, intact = state
+    model, function = problem.model, problem.function
+    try:
+        ranges = proved_ranges(
+            problem.program, function, bundle, model.variables, model._facts(step)
+        )
+    except OutOfDomain as error:
+        return Stop("domain-error", step + 1, str(error))
+
+    directions, templates = problem.fixed_directions, problem.fixed_templates
+    linear_map, carried, wanted = None, NOTHING, EVERY_PAIR
+    if problem.strategy is not None or problem.tight:
+        context = _context(problem, step, bundle)
+        if problem.strategy is not None:
+            history, chosen = problem.strategy.step(history, context)
+            directions, templates = _with_templates(problem, chosen)
+        if problem.tight:
+            linear_map = context.jacobian
+            flow = flow or _restarted_flow(problem, bundle)
+            basis = flow.basis
+            flow = Flow(advance_flow(function.tape, basis, flow.terms, ranges), *flow[1:])
+            carried = flow_bounds(basis, flow.terms, directions)
+    if problem.algorithm.transform == "ofo":
+        wanted = _own_pairs(bundle.templates, templates, len(directions))
+
+    pairs, supports = solver(function, plan_work(bundle, ranges, directions, linear_map, wanted))
+
+    lower, upper, outcome = reduce_pairs(
+        function.tape.outputs, ranges, directions, pairs, supports, carried, problem.limit
+    )
+    dropped = outcome == UNBOUNDED
+    if dropped and not problem.assumptions.confine(directions, lower, upper, problem.limit):
+        return Stop("diverged", step + 1)
+    dropped |= outcome != EMPTY and problem.assumptions.apply(lower, upper)
+    if outcome == EMPTY or (dropped and (lower > upper).any()):
+        return Stop("empty", step + 1)
+    following: Bundle | None = Bundle(directions, lower, upper, templates)
+    if following is not None and (problem.tight or dropped):
+        following = following.tightened()
+    if following is None:
+        return Stop("empty", step + 1)
+    if flow is not None and is_spent(carried, following.lower, following.upper, problem.dimension):
+        flow = None
+    return State(step + 1, following, history, flow, intact + (intact == step and not dropped))

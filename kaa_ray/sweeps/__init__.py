@@ -1,0 +1,1 @@
+"""Sweep files, their books and their batches. Nothing here needs Ray."""

@@ -1,0 +1,1 @@
+"""Simulation, rigorous replay and inner bounds."""

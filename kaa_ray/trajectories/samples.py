@@ -1,0 +1,183 @@
+"""Simulated trajectories from a cell: approximate, until some are chosen and replayed."""
+
+import itertools
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from kaa_ray.model.evaluate import output_intervals, simulate
+from kaa_ray.model.expression import apply, number, symbol
+from kaa_ray.model.tape import Tape, lower
+from kaa_ray.numerics.jit import Flags, Floats, Ints
+from kaa_ray.pieces.cells import Cell, Grid
+from kaa_ray.pieces.points import pull_inside
+from kaa_ray.readers.model import Model
+from kaa_ray.sets.region import Member
+from kaa_ray.trajectories.replay import enclosing_box
+
+# Inputs are chosen for at most this many stretches of steps, each held constant.
+_INPUT_STRETCHES = 48
+_LONGEST_INPUT_PERIOD = 20_000
+_MOST_VALUES = 2_000_000
+
+
+class Witness(NamedTuple):
+    """A real initial state, and real inputs for each step, which repeat if they are short."""
+
+    start: Member
+    inputs: tuple[Member, ...]
+
+    def boxes(self) -> tuple[Floats, Floats]:
+        boxes = {point: enclosing_box(point) for point in set(self.inputs)}
+        inputs = np.array([boxes[point] for point in self.inputs])
+        return np.array(enclosing_box(self.start)), inputs.reshape(len(self.inputs), -1, 2)
+
+
+class Sampler:
+    """A trajectory is named by a column of numbers in [-1, 1]: its position in the cell, then its
+    inputs for each stretch of steps. If ``stepwise``, each stretch is one step."""
+
+    def __init__(self, grid: Grid, cell: Cell, steps: int, stepwise: bool = False) -> None:
+        self.grid, self.cell, self.steps = grid, cell, steps
+        model = grid.problem.model
+        self._n, self._r, self._inputs = len(model.variables), len(model.inputs), grid.inputs(cell)
+        period = max(1, min(steps, _LONGEST_INPUT_PERIOD)) if self._r else 1
+        self._stretches = min(period, _INPUT_STRETCHES, max(1, 200 // max(1, self._r)))
+        self._stretches = period if stepwise else self._stretches
+        self._stretch_of = np.arange(period) * self._stretches // period
+        wide = cell.upper - cell.lower > 1e-14 * np.abs(cell.upper)
+        self.varying: Ints = np.flatnonzero(
+            np.concatenate([wide[: self._n], np.tile(wide[self._n :], self._stretches)])
+        )
+        self.size = self._n + self._r * self._stretches
+
+    @property
+    def batch(self) -> int:
+        """How many trajectories to hold at once."""
+        return max(1, _MOST_VALUES // ((self.steps + 1) * self._n))
+
+    def held(self, positions: Floats) -> Floats:
+        """Columns for positions in the cell's own coordinates, with inputs that never change."""
+        return np.concatenate(
+            [positions[: self._n], np.tile(positions[self._n :], (self._stretches, 1))]
+        )
+
+    def spread(self, count: int) -> Floats:
+        """The middle, the corners (some, if there are many), random points, most of them on
+        faces, and the support points of a polytope."""
+        positions = _spread(len(self.cell.lower), count), self.grid.vertices(self.cell, count // 2)
+        return self.held(np.concatenate(positions, axis=1))
+
+    def restless(self, count: int) -> Floats:
+        """Random corners whose inputs switch between their extremes; none without inputs."""
+        draws = np.random.default_rng(1).random((self.size, count if self._r else 0))
+        return np.where(draws < 0.5, -1.0, 1.0)
+
+    def _points(self, columns: Floats, inside: bool) -> tuple[Floats, Floats]:
+        count = columns.shape[1]
+        starts = self.grid.states(self.cell, columns[: self._n])
+        shaped = columns[self._n :].reshape(self._stretches, self._r, count)
+        inputs = self.grid.place(self.cell, shaped, self._n)
+        if inside:
+            starts = pull_inside(self.grid.problem.model._start, starts)
+            if self._inputs.oblique:
+                pulled = pull_inside(self._inputs, inputs.transpose(1, 0, 2).reshape(self._r, -1))
+                inputs = pulled.reshape(self._r, self._stretches, count).transpose(1, 0, 2)
+        return starts, inputs
+
+    def inputs_by_step(self, columns: Floats) -> Floats:
+        """``result[step, input, trajectory]``, which repeats if it is short."""
+        return np.ascontiguousarray(self._points(columns, inside=True)[1][self._stretch_of])
+
+    def stepwise(self, columns: Floats) -> Floats:
+        """The columns that name the same trajectories for a stepwise sampler."""
+        shaped = columns[self._n :].reshape(self._stretches, self._r, columns.shape[1])
+        by_step = shaped[self._stretch_of].reshape(-1, columns.shape[1])
+        return np.concatenate([columns[: self._n], by_step])
+
+    def simulate(self, columns: Floats, inside: bool = True) -> Floats:
+        """``result[step, variable, trajectory]``; NaN from where it is undefined or dropped.
+
+        Unless ``inside``, the cell's corners are used even where a polytope cuts them off.
+        """
+        problem = self.grid.problem
+        starts, inputs = self._points(columns, inside)
+        per_step = np.ascontiguousarray(inputs[self._stretch_of])
+        states = np.concatenate(
+            [starts[None], simulate(problem.function.tape, starts, per_step, self.steps)]
+        )
+        alive = (np.abs(states) <= 1e300).all(axis=1)
+        if inside and problem.assumptions:
+            noise = 1e-13 * np.abs(states).max(axis=1)
+            margins = evaluate(_assumption_tape(problem.model), states)
+            kept = margins >= -noise[:, None]
+            # A witness is moved off a strict boundary at step 0, but cannot be later.
+            kept[1:] &= (margins[1:] > 0) | ~_strictness(problem.model)[:, None]
+            alive &= kept.all(axis=1)
+        if not alive.all():
+            states = np.where(np.logical_and.accumulate(alive)[:, None], states, np.nan)
+        return states
+
+    def witness(self, column: Floats) -> Witness | None:
+        """None if no point near the column can be shown to be in the model's own sets."""
+        model, (starts, inputs) = self.grid.problem.model, self._points(column[:, None], True)
+        values = [tuple(point) for point in inputs[:, :, 0].tolist()]
+        found = {point: model._real_inputs.member_near(point) for point in set(values)}
+        members = {point: member for point, member in found.items() if member is not None}
+        start = model._real_start.member_near(starts[:, 0].tolist())
+        if start is None or len(members) < len(found):
+            return None
+        return Witness(start, tuple(members[values[k]] for k in self._stretch_of.tolist()))
+
+
+@lru_cache(maxsize=32)
+def _spread(dimension: int, count: int) -> Floats:
+    draw = np.random.default_rng(0)
+    if 2**dimension <= count // 2:
+        corners = np.array(list(itertools.product((-1.0, 1.0), repeat=dimension))).T
+    else:
+        corners = draw.choice((-1.0, 1.0), (dimension, count // 2))
+    rest = draw.uniform(-1.8, 1.8, (dimension, count - 1 - corners.shape[1])).clip(-1, 1)
+    return np.concatenate([np.zeros((dimension, 1)), corners, rest], axis=1)
+
+
+def evaluate(tape: Tape, states: Floats) -> Floats:
+    """``result[step, output, trajectory]`` of a tape with no inputs."""
+    steps, n, count = states.shape
+    points, result = (
+        states.transpose(1, 0, 2).reshape(n, -1),
+        np.empty((len(tape.outputs), steps * count)),
+    )
+    for first in range(0, steps * count, 4096):
+        block = points[:, first : first + 4096].copy()
+        result[:, first : first + 4096] = simulate(tape, block, np.empty((1, 0, 0)), 1)[0]
+    return result.reshape(-1, steps, count).transpose(1, 0, 2)
+
+
+@lru_cache(maxsize=8)
+def _assumption_tape(model: Model) -> Tape:
+    """One output for each assumption, which is negative where that is broken."""
+    margins = []
+    for constraint in model._assumptions.constraints:
+        margin = number(-(constraint.lower or 0))
+        for j, a in constraint.terms:
+            margin = apply("+", margin, apply("*", number(a), symbol(model.variables[j])))
+        margins.append(margin)
+    return lower(margins, model.variables).tape
+
+
+def _strictness(model: Model) -> Flags:
+    return np.array([constraint.strict for constraint in model._assumptions.constraints])
+
+
+def surely_alive(model: Model, boxes: Floats, from_start: bool) -> Flags:
+    """For replayed ``boxes[trajectory, step]``: where it provably is defined and not dropped."""
+    alive = np.isfinite(boxes).all(axis=(2, 3))
+    if model._assumptions.constraints:
+        margins = output_intervals(_assumption_tape(model), boxes.reshape(-1, *boxes.shape[2:]))
+        met = np.where(_strictness(model), margins[:, :, 0] > 0, margins[:, :, 0] >= 0)
+        kept = np.reshape(met.all(axis=1), boxes.shape[:2])
+        kept[:, 0] |= from_start  # A witness starts exactly inside.
+        alive &= kept
+    return np.logical_and.accumulate(alive, axis=1)

@@ -1,1 +1,0 @@
-"""Specs on flowpipes, counterexamples and refinement by splitting."""
