@@ -20,11 +20,11 @@ if TYPE_CHECKING:
     from kaa_ray.errors import StorageError as StorageError
     from kaa_ray.readers.model import Model as Model
     from kaa_ray.results.flowpipe import Flowpipe as Flowpipe
+    from kaa_ray.results.stored import Results as Results
+    from kaa_ray.results.stored import SweepResult as SweepResult
     from kaa_ray.results.verdict import Verdict as Verdict
     from kaa_ray.sets.bundle import Bundle as Bundle
     from kaa_ray.sets.parallelotope import Parallelotope as Parallelotope
-    from kaa_ray.store.catalog import Results as Results
-    from kaa_ray.sweeps.ledger import SweepResult as SweepResult
     from kaa_ray.templates.automatic import Automatic as Automatic
     from kaa_ray.templates.dynamic import Dynamic as Dynamic
     from kaa_ray.templates.static import Random as Random
@@ -44,8 +44,8 @@ _HOMES = {
     "Bundle": "sets.bundle",
     "Parallelotope": "sets.parallelotope",
     "Verdict": "results.verdict",
-    "Results": "store.catalog",
-    "SweepResult": "sweeps.ledger",
+    "Results": "results.stored",
+    "SweepResult": "results.stored",
 }
 __all__ = sorted(_HOMES)
 __version__ = VERSION

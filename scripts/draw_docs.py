@@ -49,7 +49,9 @@ if __name__ == "__main__":
     save(headline(), "headline", dpi=110)
     for name in bundled_models():
         flowpipe = kr.reach(name)
-        save(make_figure([flowpipe], variables=SHOWN.get(name, flowpipe.variables[:3])), name)
+        save(
+            make_figure([flowpipe.outcome], variables=SHOWN.get(name, flowpipe.variables[:3])), name
+        )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "fishery.toml")
         path.write_text(
@@ -59,4 +61,4 @@ if __name__ == "__main__":
             verdict = kr.verify(
                 path, "always sharks <= 1.1", pave=pave, undecided=0.1 if pave else None
             )
-            save(make_figure([verdict.flowpipe]), f"fishery-{name}")
+            save(make_figure([verdict.flowpipe.outcome]), f"fishery-{name}")

@@ -87,7 +87,7 @@ class Oracle:
             model.to_toml(), parse_float=lambda t: t if "inf" in t else Fraction(t)
         )
         self.variables, self.inputs = model.variables, model.inputs
-        self._outer = model._initial.box, model._inputs.box
+        self._outer = model.system.initial.box, model.system.input_set.outer.box
         self.constants = {}
         for name, text in self.file.get("constants", {}).items():
             self.constants[name] = evaluate(text, self.constants)

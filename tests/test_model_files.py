@@ -158,7 +158,7 @@ def test_a_model_survives_being_written_and_pickled(name):
     model = kr.load_model(name)
     again = read_toml(model.to_toml(), "text", "other")
     assert again == model == pickle.loads(pickle.dumps(model))
-    assert (again._laws, again._initial) == (model._laws, model._initial)
+    assert (again.system.laws, again.system.initial) == (model.system.laws, model.system.initial)
 
 
 def test_sympy_expressions_give_the_same_bounds_as_text():
@@ -180,12 +180,12 @@ def test_changes_are_exact():
     model = kr.load_model("vanderpol").with_changes(
         steps=2, set={"x": (0, 0.1), "mu": "1/3"}, scale=3
     )
-    assert model._initial.box == [
+    assert model.system.initial.box == [
         (Fraction("-0.1"), Fraction("0.2")),
         (Fraction("1.98"), Fraction("2.01")),
     ]
     assert 'mu = "1/3"' in model.to_toml()
-    assert kr.load_model("ebola").with_changes(scale=0)._initial.box[-1] == (
+    assert kr.load_model("ebola").with_changes(scale=0).system.initial.box[-1] == (
         Fraction("0.2"),
         Fraction("0.5"),
     )

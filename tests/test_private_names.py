@@ -43,7 +43,7 @@ def test_no_other_module_uses_a_private_name():
         for path in package.rglob("*.py")
         if re.search(r"\bray\._|\bnumba\.(core|_)", path.read_text())
     }
-    assert users - {"sweep_driver.py"} == {"internals.py", "jit.py"}
+    assert users == {"internals.py", "jit.py"}
 
 
 @pytest.mark.parametrize(

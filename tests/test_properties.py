@@ -11,8 +11,9 @@ import kaa_ray as kr
 from kaa_ray.model.expression import FUNCTIONS
 from kaa_ray.model.formula import TEMPORAL
 from kaa_ray.readers.document import INTEGRATORS, KEYS
-from kaa_ray.runs.request import CHOICES, OPTIONS
+from kaa_ray.runs.options import OPTIONS
 
+CHOICES = {name: option.choices for name, option in OPTIONS.items() if option.choices}
 SEEDS = range(300)
 # Where a run is computed and whom it tells. test_ray.py moves random cases to Ray.
 NOT_OPTIONS = {"model", "templates", "ray", "grain", "workers", "out", "progress"}

@@ -52,7 +52,7 @@ def test_runs_overlay_in_different_colours():
 
 @pytest.mark.parametrize("kind", ["overview", "phase", "time", "volume", "width"])
 def test_each_kind_of_figure_labels_the_overlaid_runs(kind):
-    figure = make_figure([kr.reach("sir", steps=9, scale=scale) for scale in (1, 2)], kind)
+    figure = make_figure([kr.reach("sir", steps=9, scale=scale).outcome for scale in (1, 2)], kind)
     assert {text.get_text() for text in figure.legends[0].get_texts()} == {"scale = 1", "scale = 2"}
     assert all(ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
 

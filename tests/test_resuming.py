@@ -40,7 +40,7 @@ def cut_off(compute, turns, **options):
 )
 def test_a_repeat_computes_nothing_and_says_the_same(cli, monkeypatch, command, status):
     first = cli(*command, "--out", "r", "--json")
-    monkeypatch.setattr(api, "make_job", None)
+    monkeypatch.setattr(api, "start_run", None)
     again = cli(*command, "--out", "r", "--json", "--plot", "p.png", "--ray", "local")
     assert (first.status, again.status, again.json) == (status, status, first.json)
     assert ("Reusing" in first.err, "note: Reusing" in again.err) == (False, True)

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from kaa_ray.distributed.ledger import SweepResult
 
 from kaa_ray.errors import without_secrets
 
@@ -52,6 +53,12 @@ def test_the_errors_of_submit(arguments, monkeypatch, capsys, caplog):
         status = ending.code
     text = "".join(capsys.readouterr()) + caplog.text
     assert status in (2, 4) and "error: " in text and "hush" not in text
+
+
+def test_a_folder_and_a_sweeps_result_show_no_secret(cli):
+    outcome = cli("show", "unknown://me:x@hush@place/a?X-Signature=hush")
+    assert outcome.status == 2 and "place/a" in outcome.err and "hush" not in outcome.err
+    assert "out='s3://bucket/a'" in repr(SweepResult("s3://me:hush@bucket/a?token=hush", 1))
 
 
 def test_a_job_is_named_after_its_sources_and_its_destination_alone(write, tmp_path):

@@ -7,7 +7,7 @@ from kaa_ray.report.figures import simulated
 
 
 def simulated_gap(flowpipe):
-    true = np.ptp(simulated(flowpipe, 20_000), axis=2).sum(axis=0)
+    true = np.ptp(simulated(flowpipe.outcome, 20_000), axis=2).sum(axis=0)
     return (np.diff(flowpipe.bounds)[..., 0].sum(axis=0) / true).max() - 1
 
 

@@ -8,7 +8,7 @@ from processes import started
 from same_results import assert_same_results, tables_in
 
 import kaa_ray as kr
-from kaa_ray.pieces.piece import InProcess
+from kaa_ray.pieces.executor import InProcess
 from kaa_ray.store import checkpoints
 from kaa_ray.store.folder import Folder
 from kaa_ray.sweeps import batch
@@ -110,9 +110,11 @@ def test_divergence_and_verdicts_are_results(tmp_path):
 
 
 def test_a_crash_is_recorded_the_rest_go_on_and_a_repeat_retries_it(cli, sweep, monkeypatch):
-    make_job = batch.make_job
+    start_run = batch.start_run
     with monkeypatch.context() as patch:
-        patch.setattr(batch, "make_job", lambda r: 1 / 0 if r.scale == "2" else make_job(r))
+        patch.setattr(
+            batch, "start_run", lambda r: 1 / 0 if r.settings.scale == "2" else start_run(r)
+        )
         outcome = cli("sweep", sweep(), "--out", "r", "--ray", "off", "--json")
     assert (outcome.status, counts(outcome)) == (3, [8, 4, 0, 4])
     assert "ZeroDivisionError" in cli("show", "r").out
@@ -132,7 +134,7 @@ def test_a_run_that_keeps_killing_its_driver_is_given_up_alone(tmp_path):
             ledger.absorb(
                 work, batch.BatchRunner(plan, ledger.folder).work(work, InProcess()), "here"
             )
-    runs = ledger.close().open().runs.sort_by("horizon")
+    runs = kr.open_results(ledger.close().out).runs.sort_by("horizon")
     assert runs["status"].to_pylist() == ["completed"] * 3 + ["failed", "completed"]
     assert "out of memory" in runs["error"][3].as_py()
 

@@ -70,7 +70,7 @@ def in_other_units(model, factors, offsets):
     """The same system, in coordinates ``factor * x + offset``."""
     changes = list(zip(model.variables, map(number, factors), map(number, offsets), strict=False))
     back = {name: apply("/", apply("-", symbol(name), b), a) for name, a, b in changes}
-    laws = zip(changes, substitute(model._laws, back), model._initial.box, strict=True)
+    laws = zip(changes, substitute(model.system.laws, back), model.system.initial.box, strict=True)
     entries = {
         name: (
             to_text(apply("+", apply("*", a, law), b), 10**5),

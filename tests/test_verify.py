@@ -29,7 +29,7 @@ def test_the_logic_agrees_with_a_plain_reading_on_exact_ties():
 @pytest.mark.parametrize("name", SIX)
 def test_a_limit_just_beyond_the_extreme_is_proved_and_one_just_inside_is_refuted(name):
     model = kr.load_model(name)
-    states = simulated(kr.reach(model), 3000)
+    states = simulated(kr.reach(model).outcome, 3000)
     for j, variable in enumerate(model.variables):
         values = states[:, j].min().item(), states[:, j].max().item()
         for relation, extreme, sign in (("<=", max(values), 1), (">=", min(values), -1)):

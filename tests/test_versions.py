@@ -17,7 +17,6 @@ from matplotlib import pyplot
 from old_runs import CASES, FLAGGED, SOUND, UNFINISHED
 
 import kaa_ray as kr
-from kaa_ray.runs.job import Job
 from kaa_ray.store import faults, parts, reuse, tables
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.upkeep import Index
@@ -145,7 +144,7 @@ def test_a_single_run_replaces_a_flagged_one_and_reuses_a_sound_one(old):
 
 
 def test_an_old_result_stays_if_computing_it_again_fails(old, monkeypatch, caplog):
-    monkeypatch.setattr(batch, "make_job", lambda request: 1 / 0)
+    monkeypatch.setattr(batch, "start_run", lambda request: 1 / 0)
     assert kr.sweep(old_runs.plan(["flat"]), out=old, ray="off").failed == 1
     assert "ZeroDivisionError" in caplog.text and kr.open_results(old)["flat"].faults
 
@@ -195,13 +194,13 @@ def test_a_new_column_needs_only_its_line_in_the_schema(monkeypatch):
 
 
 def test_warnings_are_stored_and_said_once_wherever_a_verdict_is_shown(cli, monkeypatch, caplog):
-    summary, notes = Job.summary, {"understood": "always (y <= 9)", "warnings": ["a <b>", "c d"]}
+    summary, notes = Run.summary, {"understood": "always (y <= 9)", "warnings": ["a <b>", "c d"]}
 
     def with_notes(job):
         found = summary(job)
-        return replace(found, answer=found.answer | notes)
+        return replace(found, answer=replace(found.answer, **notes))
 
-    monkeypatch.setattr(Job, "summary", with_notes)
+    monkeypatch.setattr(Run, "summary", with_notes)
     for _ in ("computed", "reused"):
         caplog.clear()
         kr.verify("vanderpol", steps=1, out="r")

@@ -246,5 +246,5 @@ def test_a_replay_covers_a_slope_that_underflows():
     laws = {"x": "x", "y": "(z*x)*z", "z": "z"}
     model = kr.Model(next=laws, initial=dict.fromkeys(laws, 0), steps=1)
     start = np.array([[[0, 1e250], [0, 0], [1e-165, 1e-165]]])
-    replay = Replay(lower(model._laws, model.variables).tape, start, np.zeros((1, 1, 0, 2)))
+    replay = Replay(lower(model.system.laws, model.variables).tape, start, np.zeros((1, 1, 0, 2)))
     assert replay.advance(1)[0, 1, 1, 1] >= Fraction(1e250) * Fraction(1e-165) ** 2

@@ -1,6 +1,7 @@
 """What ``run`` and ``verify`` share: from options to a printed result and an exit status."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import typer
 
@@ -8,91 +9,102 @@ from kaa_ray.cli.console import print_json, print_table, progress_display, say
 from kaa_ray.errors import InputError, shorten
 
 if TYPE_CHECKING:
-    from kaa_ray.results.flowpipe import Flowpipe
-    from kaa_ray.results.verdict import Paving
+    from kaa_ray.runs.answer import Paving
+    from kaa_ray.runs.outcome import Outcome
+    from kaa_ray.runs.request import Request
 
 UNSAFE, INCOMPLETE = 1, 3
 _LISTED_PARTS = 12
 
 
-def _changes(assignments: list[str] | None) -> dict[str, Any]:
+class Place(NamedTuple):
+    ray: str | None
+    grain: str | None
+    workers: int | None
+
+
+class Output(NamedTuple):
+    folder: str | None
+    plot: str | None
+    as_json: bool
+
+
+def _changes(assignments: object) -> dict[str, object]:
     from kaa_ray.readers.files import read_assignment
 
-    changes: dict[str, Any] = {}
-    for name, value in map(read_assignment, assignments or ()):
+    changes: dict[str, object] = {}
+    for name, value in map(read_assignment, assignments if isinstance(assignments, list) else ()):
         if changes.setdefault(name, value) != value:
             raise InputError(f"set: '{shorten(name)}' is given two values. Keep one.")
     return changes
 
 
+def _note_idle_options(options: Mapping[str, object], request: "Request") -> None:
+    settings = request.settings
+    if options["seed"] is not None and settings.seed is None:
+        say("note: --seed has no effect without --random or --random-diagonal.")
+    refines = request.task != "reach" or settings.split > 1 or settings.tolerance
+    if settings.time_limit and not refines:
+        say(
+            "note: --time-limit stops refining, so it has no effect without --split or --tolerance."
+        )
+
+
 def compute(
-    verifying: bool, model: str, out: str | None, plot: str | None, json: bool, **options: Any
+    model: str, options: Mapping[str, object], verifying: bool, place: Place, output: Output
 ) -> None:
     from kaa_ray.readers.load import read_model
 
     base = read_model(model)
 
-    from kaa_ray.api import execute
     from kaa_ray.distributed.placement import choose_placement
+    from kaa_ray.execution import execute
     from kaa_ray.report.style import FIGURE_TYPES, check_target
     from kaa_ray.runs.request import make_request
 
-    placement = choose_placement(
-        options.pop("ray"), options.pop("grain"), options.pop("workers"), "off"
-    )
-    problem = (
-        "reachability" if options.get("spec") or options.get("tolerance") else base.origin.problem
-    )
-    options["pave"] = options.get("pave") or problem == "synthesis"
-    options["set"] = _changes(options["set"])
-    request = make_request(base, options, verifying or problem != "reachability")
-    if options["seed"] is not None and request.settings["seed"] is None:
-        say("note: --seed has no effect without --random or --random-diagonal.")
-    if (
-        request.task == "reach"
-        and request.split == 1
-        and not request.tolerance
-        and request.time_limit
-    ):
-        say(
-            "note: --time-limit stops refining, so it has no effect without --split or --tolerance."
-        )
-    if plot is not None:
-        check_target(plot, FIGURE_TYPES)
+    placement = choose_placement(*place, default="off")
+    overridden = options.get("spec") or options.get("tolerance")
+    problem = "reachability" if overridden else base.origin.problem
+    implied = {
+        "pave": options.get("pave") or problem == "synthesis",
+        "set": _changes(options["set"]),
+    }
+    request = make_request(base, {**options, **implied}, verifying or problem != "reachability")
+    _note_idle_options(options, request)
+    if output.plot is not None:
+        check_target(output.plot, FIGURE_TYPES)
     with progress_display(shorten(base.name, 30)) as progress:
-        flowpipe = execute(request, placement, out, progress, keep_rows=plot is not None)
-    print_result(flowpipe, json)
+        outcome = execute(request, placement, output.folder, progress, output.plot is not None)
+    print_result(outcome, output.as_json)
     if problem == "invariant":
         say(
-            f"note: The invariant was checked for steps 0 to {request.steps} only. "
+            f"note: The invariant was checked for steps 0 to {request.settings.steps} only. "
             "This is not an unbounded proof."
         )
-    if plot is not None:
+    if output.plot is not None:
         from kaa_ray.report.pages import write_figure
 
-        write_figure([flowpipe], plot)
-    unsafe = flowpipe.to_json().get("verdict") == "unsafe"
-    raise typer.Exit(UNSAFE if unsafe else 0 if flowpipe.complete else INCOMPLETE)
+        write_figure([outcome], output.plot)
+    summary = outcome.summary
+    unsafe = summary.answer is not None and summary.answer.verdict == "unsafe"
+    raise typer.Exit(UNSAFE if unsafe else 0 if summary.complete else INCOMPLETE)
 
 
-def print_result(flowpipe: "Flowpipe", as_json: bool) -> None:
-    from kaa_ray.results.verdict import Verdict
-
-    verdict = Verdict(flowpipe) if flowpipe._summary.answer else None
-    flag = [("flagged", "a corrected fault could have touched this run")] * bool(flowpipe.faults)
+def print_result(outcome: "Outcome", as_json: bool) -> None:
+    summary, answer = outcome.summary, outcome.summary.answer
+    facts = summary.facts()
+    flag = [("flagged", "a corrected fault could have touched this run")] * bool(summary.faults)
     if as_json:
-        print_json(flowpipe.to_json())
-    elif verdict is None:
-        print_table([*flowpipe._summary.facts(), *flag])
+        print_json(summary.to_json())
+    elif answer is None:
+        print_table([*facts, *flag])
     else:
-        facts = flowpipe._summary.facts()
-        print_table([facts[0], *verdict.facts(), ("flowpipe", facts[1][1]), facts[-1], *flag])
-        if verdict.paving is not None and verdict.paving.coordinates:
-            _print_parts(verdict.paving)
-    for note in (flowpipe.message, flowpipe.model.discretisation):
-        if note:
-            say(f"note: {note}")
-    for warning in flowpipe._summary.answer.get("warnings", ()):
+        print_table([facts[0], *answer.facts(), ("flowpipe", facts[1][1]), facts[-1], *flag])
+        if answer.paving is not None and answer.paving.coordinates:
+            _print_parts(answer.paving)
+    for note in filter(None, (summary.message, outcome.model.discretisation)):
+        say(f"note: {note}")
+    for warning in answer.warnings if answer else ():
         say(f"warning: {warning}")
 
 

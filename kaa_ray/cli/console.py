@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from kaa_ray.errors import printable
 
 if TYPE_CHECKING:
-    from kaa_ray.runs.job import Progress
+    from kaa_ray.runs.policy import Progress
 
 _LOG_LINE_SECONDS = 10
 

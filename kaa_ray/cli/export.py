@@ -28,14 +28,14 @@ def command(
     """
     from kaa_ray.report.export import write_csv, write_sapo_json
     from kaa_ray.report.style import check_target, replacing
-    from kaa_ray.store.catalog import Results
+    from kaa_ray.store.catalog import Catalog
 
     kind = (format or ("sapo" if out and out.lower().endswith(".json") else "csv")).lower()
     if kind not in _FORMATS:
         raise InputError(
             f"format: '{shorten(kind)}' is not a choice. {suggest(kind, _FORMATS[:2])}"
         )
-    results = Results(directory)
+    results = Catalog(directory)
     rows = usable_rows(results, run)
     if kind != "csv" and len(rows) > 1:
         raise InputError(
@@ -50,6 +50,6 @@ def command(
             records = results.records(rows)
             variables = list(dict.fromkeys(n for r in records for n in r["variables"] or ()))
             flagged = any(record["faults"] for record in records)
-            write_csv((results[row] for row in rows), variables, file, flagged)
+            write_csv((results.outcome(row) for row in rows), variables, file, flagged)
         else:
-            write_sapo_json(results[rows[0]], file)
+            write_sapo_json(results.outcome(rows[0]), file)

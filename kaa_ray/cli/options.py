@@ -1,12 +1,42 @@
 """The options that several commands share."""
 
+import inspect
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
+from kaa_ray.runs.options import OPTIONS, Option
+
+_TYPES = {"whole": int | None, "positive": float | None, "changes": list[str] | None}
+
 
 def _option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def _parameter(name: str, option: Option) -> inspect.Parameter:
+    kind: Any = Annotated[_TYPES.get(option.kind, str | None), _option(option.metavar, option.help)]
+    if option.kind == "flag":
+        kind = Annotated[bool, typer.Option(f"--{name.replace('_', '-')}", help=option.help)]
+    default = False if option.kind == "flag" else None
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+
+
+def with_run_options(name: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command, in place of its ``**options``, those of a run that apply to it.
+
+    typer reads the options from the signature.
+    """
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        model, *own, _ = inspect.signature(command).parameters.values()
+        shared = [_parameter(k, o) for k, o in OPTIONS.items() if o.command in (None, name)]
+        vars(command)["__signature__"] = inspect.Signature([model, *shared, *own])
+        command.__annotations__ = {p.name: p.annotation for p in (model, *shared, *own)}
+        return command
+
+    return decorate
 
 
 ModelName = Annotated[
@@ -18,44 +48,6 @@ Runs = Annotated[
     _option("ID", "A run's id, its start, or a model's name. May be repeated.", "--run"),
 ]
 
-Pca = Annotated[int | None, _option("K", "Use the latest K PCA templates.")]
-Linear = Annotated[int | None, _option("M", "Use the latest M linear-approximation templates.")]
-Static = Annotated[
-    bool, typer.Option("--static", help="Use the model's templates, or diagonal ones.")
-]
-Random = Annotated[int | None, _option("K", "Use K static templates drawn from the sphere.")]
-RandomDiagonal = Annotated[
-    int | None, _option("K", "Use K static templates of diagonal directions.")
-]
-Seed = Annotated[int | None, _option("S", "The seed of the random templates (default 0).")]
-Method = Annotated[
-    str | None, _option("tight|paper", "With our refinements (default), or as published.")
-]
-Optimizer = Annotated[str | None, _option("NAME", "auto (default), bernstein or branch-and-bound.")]
-Precision = Annotated[
-    float | None, _option("R", "Subdivide to within R times an objective's range.")
-]
-MaxBoxes = Annotated[int | None, _option("N", "Subdivide into at most N boxes for one bound.")]
-Transform = Annotated[
-    str | None,
-    _option("afo|ofo", "Bound each direction on all parallelotopes (default), or on its own."),
-]
-Steps = Annotated[int | None, _option("N", "The horizon.")]
-Scale = Annotated[str | None, _option("F", "Scale the initial set about its centre.")]
-Set = Annotated[
-    list[str] | None,
-    _option("NAME=VALUE", "Change a constant or a range: mu=2, x=[0,0.1]. May be repeated."),
-]
-Split = Annotated[int | None, _option("N", "Cut the initial set into N pieces.")]
-Tolerance = Annotated[
-    float | None, _option("R", "Split until the widths are provably within 1+R of the true ones.")
-]
-TimeLimit = Annotated[
-    float | None, _option("SECONDS", "Stop refining then (default: none, and 60 for verify).")
-]
-MaxPieces = Annotated[
-    int | None, _option("N", "Stop refining at N pieces (default 4096, and 100000 for verify).")
-]
 Ray = Annotated[
     str | None,
     _option(

@@ -37,9 +37,9 @@ def command(
 ) -> None:
     """Draw stored runs. Several are overlaid for comparison."""
     from kaa_ray.report.pages import MOST_OVERLAID, write_figure
-    from kaa_ray.store.catalog import Results
+    from kaa_ray.store.catalog import Catalog
 
-    results = Results(directory)
+    results = Catalog(directory)
     rows, names = usable_rows(results, run), results.column("variables")
     alike = [row for row in rows if kind == "volume" or names[row] == names[rows[0]]][
         :MOST_OVERLAID
@@ -47,5 +47,5 @@ def command(
     if len(alike) < len(rows):
         say(f"note: Drawing {len(alike)} of {len(rows):,} runs. Choose others with --run.")
     drawn = [name.strip() for name in variables.split(",") if name.strip()]
-    write_figure([results[row] for row in alike], out, kind, drawn, trajectories)
+    write_figure([results.outcome(row) for row in alike], out, kind, drawn, trajectories)
     say(f"Wrote {out}")

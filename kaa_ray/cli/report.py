@@ -10,9 +10,9 @@ def command(directory: o.Directory, out: o.Target = None) -> None:
     The default is report.html in DIR, or in the current folder if DIR is a URI.
     """
     from kaa_ray.report.html import write_report
-    from kaa_ray.store.catalog import Results
+    from kaa_ray.store.catalog import Catalog
 
-    results = Results(directory)
+    results = Catalog(directory)
     target = out or (
         "report.html" if "://" in directory else f"{directory.rstrip('/')}/report.html"
     )

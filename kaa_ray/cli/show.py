@@ -10,12 +10,12 @@ from kaa_ray.cli.console import print_json, print_table, say
 from kaa_ray.errors import StorageError, shorten
 
 if TYPE_CHECKING:
-    from kaa_ray.store.catalog import Results
+    from kaa_ray.store.catalog import Catalog
 
 _LISTED_RUNS, _NAMED_RUNS = 200, 5
 
 
-def chosen_rows(results: "Results", keys: list[str] | None) -> list[int]:
+def chosen_rows(results: "Catalog", keys: list[str] | None) -> list[int]:
     """The runs that --run names, or all."""
     return (
         list(dict.fromkeys(row for key in keys for row in results.find(key)))
@@ -24,7 +24,7 @@ def chosen_rows(results: "Results", keys: list[str] | None) -> list[int]:
     )
 
 
-def usable_rows(results: "Results", keys: list[str] | None) -> list[int]:
+def usable_rows(results: "Catalog", keys: list[str] | None) -> list[int]:
     """Those of them that have a flowpipe. If none has, the first, which will say why."""
     rows, statuses = chosen_rows(results, keys), results.column("status")
     return [row for row in rows if statuses[row] != "failed"] or rows[:1]
@@ -46,10 +46,10 @@ def _warn_of(records: list[dict[str, Any]]) -> None:
 def command(directory: o.Directory, run: o.Runs = None, json: o.Json = False) -> None:
     """Summarise stored results: a table of the runs, or the details of one."""
     from kaa_ray.report import labels
-    from kaa_ray.store.catalog import Results
+    from kaa_ray.store.catalog import Catalog
     from kaa_ray.store.tables import SETTINGS, summary_of
 
-    results = Results(directory)
+    results = Catalog(directory)
     rows = chosen_rows(results, run)
     records = results.records(rows if json else rows[:_LISTED_RUNS])
     if json:
@@ -66,7 +66,7 @@ def command(directory: o.Directory, run: o.Runs = None, json: o.Json = False) ->
         print_json({"runs": listed, "damaged": results.damaged})
         _warn_of(records)
     elif len(rows) == 1 and not records[0]["error"]:
-        print_result(results[rows[0]], as_json=False)
+        print_result(results.outcome(rows[0]), as_json=False)
     else:
         places, axes = labels.places_of(records)
         axes = list(dict.fromkeys(["model", *axes]))

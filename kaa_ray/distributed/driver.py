@@ -1,4 +1,4 @@
-"""One run on Ray. A driver actor owns the job, with its templates and their history."""
+"""One run on Ray. A driver actor owns the run, with its templates and their history."""
 
 import logging
 import pickle
@@ -13,18 +13,19 @@ from kaa_ray.distributed.session import Session
 from kaa_ray.errors import ClusterError, shorten
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.runs.compilation import load_kernels
-from kaa_ray.runs.job import Job, Progress
+from kaa_ray.runs.policy import Progress
+from kaa_ray.runs.run import Run
 from kaa_ray.runs.summary import Summary
 from kaa_ray.store.checkpoints import Chain
 from kaa_ray.store.spool import Spool
 
 _REPLY_SECONDS, _REPLY_BYTES = 0.5, 8_000_000
-_MOST_RESTARTS = 3
+_MOST_RESTARTS, _MOST_EARLY_HELPERS = 3, 8
 _log = logging.getLogger("kaa_ray")
 
 
 class Reply(NamedTuple):
-    """``checkpoint`` is the job after these rows. ``summary`` ends the run."""
+    """``checkpoint`` is the run after these rows. ``summary`` ends the run."""
 
     rows: list[Rows]
     progress: Progress
@@ -35,28 +36,28 @@ class Reply(NamedTuple):
 
 
 class Driver:
-    def __init__(self, checkpoint: bytes, grain: str, early_helpers: int) -> None:
+    def __init__(self, checkpoint: bytes, grain: str, warming: list[Any]) -> None:
         load_kernels()
-        self._job: Job = pickle.loads(checkpoint)
-        self._executor = RayExecutor(grain, early_helpers)
+        self._run: Run = pickle.loads(checkpoint)
+        self._executor = RayExecutor(grain, len(warming), warming)
         self._executor.ready_helpers(patience=3.0)
         self._next_checkpoint = 0.0
 
     def work(self, helpers: int, keep_rows: bool) -> bytes:
-        job, executor, started = self._job, self._executor, time.monotonic()
+        run, executor, started = self._run, self._executor, time.monotonic()
         executor.helpers, executor.tasks = helpers, 0
         rows: list[Rows] = []
         size, checkpoint = 0, None
-        while not job.done and size < _REPLY_BYTES and time.monotonic() - started < _REPLY_SECONDS:
-            more = job.work(executor)
+        while not run.done and size < _REPLY_BYTES and time.monotonic() - started < _REPLY_SECONDS:
+            more = run.work(executor)
             if keep_rows:
                 rows += more
                 size += sum(block.nbytes for block in more)
-        if not job.done and (now := time.monotonic()) > self._next_checkpoint:
-            checkpoint = pack(job)
+        if not run.done and (now := time.monotonic()) > self._next_checkpoint:
+            checkpoint = pack(run)
             self._next_checkpoint = now + 50 * (time.monotonic() - now)
-        summary = job.summary() if job.done else None
-        return pack(Reply(rows, job.progress, checkpoint, summary, executor.tasks, job.elapsed))
+        summary = run.summary() if run.done else None
+        return pack(Reply(rows, run.progress, checkpoint, summary, executor.tasks, run.elapsed))
 
 
 def driver_options(grain: str) -> dict[str, Any]:
@@ -78,7 +79,7 @@ def lost_driver(error: Exception) -> ClusterError:
 
 def run_on_ray(
     session: Session,
-    job: Job,
+    run: Run,
     spool: Spool | None,
     report: Callable[[Progress], None],
     chain: Chain | None = None,
@@ -88,13 +89,12 @@ def run_on_ray(
     Some checkpoints also go into ``chain``, where they outlive this process.
     """
     grain = session.placement.grain
-    checkpoint, kept, restarts, tasks = pack(job), 0, 0, 0
+    checkpoint, kept, restarts, tasks = pack(run), 0, 0, 0
     while True:
         # These workers start beside the actor, and are ready if it turns out to need them.
-        early = min(session.cpus() - 1, 8) if grain == "auto" else 0
+        early = min(session.cpus() - 1, _MOST_EARLY_HELPERS) if grain == "auto" else 0
         drivers: Any = ray.remote(Driver).options(**driver_options(grain))
-        actor = drivers.remote(checkpoint, grain, early)
-        _ = [warm_up.remote() for _ in range(early)]
+        actor = drivers.remote(checkpoint, grain, [warm_up.remote() for _ in range(early)])
         try:
             while True:
                 # With tasks that wait on nothing, a second one in the queue keeps each CPU busy.

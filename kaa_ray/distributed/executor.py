@@ -15,13 +15,18 @@ import ray
 from ray import cloudpickle
 
 from kaa_ray.numerics.jit import Floats, Ints, clock
-from kaa_ray.pieces.piece import Item, Result
+from kaa_ray.pieces.executor import Executor, InProcess, Item, Result
 from kaa_ray.runs.compilation import load_kernels
-from kaa_ray.step.image import NOTHING, Function, Solver, Work, solve
+from kaa_ray.step.image import Function, Share, Solver, Work, solve
 
 # A task costs a millisecond or two, so a share of a step must be worth more than that.
 _LEAST_SHARE_SECONDS = 0.004
-_PIECES_SHARE_SECONDS = 0.3
+# Pieces travel with their rows, so their shares are longer.
+_PIECES_SHARE_SECONDS, _MOST_PIECES_IN_SHARE = 0.3, 32
+# Each worker has this many shares left. More balances better, but makes more tasks.
+_SHARES_AHEAD = 2.5
+# Its multiples, modulo 1, spread most evenly.
+_GOLDEN_SECTION = 0.618
 
 
 def pack(value: object) -> bytes:
@@ -36,7 +41,7 @@ def optimise(function: bytes, work: bytes) -> bytes:
 @ray.remote(max_retries=10)
 def compute_pieces(share: bytes) -> bytes:
     task, items = pickle.loads(share)
-    return pack([task(item, solve) for item in items])
+    return pack(InProcess().map(task, items))
 
 
 @ray.remote(max_retries=10)
@@ -49,10 +54,14 @@ def _shrinking_shares(directions: int, workers: int, seconds: float) -> list[Int
     """Large shares first, to make few tasks, and small ones last, so that all finish together."""
     least = min(directions * 2 * _LEAST_SHARE_SECONDS / seconds, directions / workers)
     # Neighbouring directions cost about the same, so each share gets some from everywhere.
-    rest, shares = np.argsort(np.arange(directions) * 0.618 % 1, kind="stable"), []
+    rest, shares = np.argsort(np.arange(directions) * _GOLDEN_SECTION % 1, kind="stable"), []
     while len(rest):
         size = math.ceil(
-            max(least, directions * _LEAST_SHARE_SECONDS / seconds, len(rest) / (2.5 * workers))
+            max(
+                least,
+                directions * _LEAST_SHARE_SECONDS / seconds,
+                len(rest) / (_SHARES_AHEAD * workers),
+            )
         )
         shares.append(rest[:size])
         rest = rest[size:]
@@ -62,9 +71,10 @@ def _shrinking_shares(directions: int, workers: int, seconds: float) -> list[Int
 class RayExecutor:
     """``helpers`` is how many CPUs its tasks may take. ``tasks`` counts those it has sent."""
 
-    def __init__(self, grain: str, helpers: int) -> None:
+    def __init__(self, grain: str, helpers: int, warming: Sequence[Any] = ()) -> None:
+        """``warming`` are tasks of ``warm_up`` that were sent ahead."""
         self.helpers, self.tasks, self._by_pair = helpers, 0, grain == "pair"
-        self._warming: list[Any] = []
+        self._warming = list(warming)
         self._warm = 0
         self._step_seconds: float | None = None
         self._piece_seconds = 0.0
@@ -87,7 +97,7 @@ class RayExecutor:
         if self._by_pair or not (helpers := self.ready_helpers()):
             return 1
         each = _PIECES_SHARE_SECONDS / self._piece_seconds if self._piece_seconds else 1
-        return (1 + helpers) * int(np.clip(each, 1, 32))
+        return (1 + helpers) * int(np.clip(each, 1, _MOST_PIECES_IN_SHARE))
 
     @property
     def solver(self) -> Solver:
@@ -100,30 +110,21 @@ class RayExecutor:
         return optimise.remote(self._function[1], pack(work))
 
     def _solve_by_pair(self, function: Function, work: Work) -> tuple[Floats, Floats]:
-        count, m = len(work.forms), len(work.weights)
-        pairs = np.tile([-np.inf, np.inf], (count, m, 2 if len(work.slopes) else 1, 1))
-        supports = np.empty((len(work.slopes), 2))
-        sent: list[tuple[int, int, Any]] = []
+        shares: list[Share] = []
+        sent: list[Any] = []
         pending: list[Any] = []
-        for d in range(m):
-            wanted = [p for p in range(count) if not work.wanted.size or work.wanted[p, d]]
-            for p in wanted or [0]:
+        for d in range(len(work.weights)):
+            wanted = [
+                p for p in range(len(work.forms)) if not work.wanted.size or work.wanted[p, d]
+            ]
+            for place, p in enumerate(wanted or [0]):
                 if len(pending) >= self.helpers:
                     pending = ray.wait(pending)[1]
                 # A direction's linear program goes with its first pair.
-                part = work.part(
-                    slice(p, p + 1), slice(d, d + 1), programs=not sent or sent[-1][1] != d
-                )
-                pending.append(self._send(function, part))
-                sent.append((p, d, pending[-1]))
-        for (p, d, _), answer in zip(
-            sent, ray.get([reference for *_, reference in sent]), strict=True
-        ):
-            bounds, support = pickle.loads(answer)
-            pairs[p, d] = bounds[0, 0]
-            if len(support):
-                supports[d] = support[0]
-        return pairs, supports
+                shares.append(Share(slice(p, p + 1), slice(d, d + 1), programs=place == 0))
+                sent.append(self._send(function, work.part(shares[-1])))
+                pending.append(sent[-1])
+        return work.assembled(shares, list(map(pickle.loads, ray.get(sent))))
 
     def _solve_by_cost(self, function: Function, work: Work) -> tuple[Floats, Floats]:
         m, estimate = len(work.weights), self._step_seconds
@@ -135,38 +136,29 @@ class RayExecutor:
             result = solve(function, work)
             self._step_seconds = 0.5 * (estimate + clock() - started)
             return result
-        shares = _shrinking_shares(m, 1 + helpers, estimate)
-
-        def part(k: int) -> Work:
-            return work.part(slice(None), shares[k], programs=True)
-
+        groups = _shrinking_shares(m, 1 + helpers, estimate)
+        shares = [Share(slice(None), group, programs=True) for group in groups]
         results, mine = self._share_out(
             len(shares),
             helpers,
-            lambda k: solve(function, part(k)),
-            lambda k: self._send(function, part(k)),
+            lambda k: solve(function, work.part(shares[k])),
+            lambda k: self._send(function, work.part(shares[k])),
         )
-        self._step_seconds = 0.5 * (
-            estimate + sum(mine.values()) * m / sum(len(shares[k]) for k in mine)
-        )
-        pairs = np.empty((len(work.forms), m, *results[0][0].shape[2:]))
-        supports = np.empty((len(work.slopes), 2)) if len(work.slopes) else NOTHING
-        for share, (bounds, support) in zip(shares, results, strict=True):
-            pairs[:, share] = bounds
-            if len(support):
-                supports[share] = support
-        return pairs, supports
+        measured = sum(mine.values()) * m / sum(len(groups[k]) for k in mine)
+        self._step_seconds = 0.5 * (estimate + measured)
+        return work.assembled(shares, results)
 
-    def map(self, task: Callable[[Item, Solver], Result], items: Sequence[Item]) -> list[Result]:
+    def map(self, task: Callable[[Item, Executor], Result], items: Sequence[Item]) -> list[Result]:
         helpers = 0 if self._by_pair or len(items) < 2 else self.ready_helpers()
-        shares, solver = min(len(items), 1 + helpers), solve if helpers else self.solver
+        shares = min(len(items), 1 + helpers)
+        here: Executor = InProcess() if helpers else self
 
         def send(k: int) -> Any:
             self.tasks += 1
             return compute_pieces.remote(pack((task, items[k::shares])))
 
         parts, mine = self._share_out(
-            shares, helpers, lambda k: [task(item, solver) for item in items[k::shares]], send
+            shares, helpers, lambda k: [task(item, here) for item in items[k::shares]], send
         )
         if items:
             self._piece_seconds = sum(mine.values()) / sum(len(parts[k]) for k in mine)

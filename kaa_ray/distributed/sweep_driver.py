@@ -8,6 +8,7 @@ from typing import Any
 
 import ray
 
+from kaa_ray.distributed import internals
 from kaa_ray.distributed.executor import RayExecutor
 from kaa_ray.errors import KaaRayError
 from kaa_ray.runs.compilation import load_kernels
@@ -32,8 +33,9 @@ class SweepDriver:
         if not self._direct:
             # Inside Ray's own folder, so that it goes with the session even if this process is
             # killed.
-            node: Any = ray._private.worker._global_node
-            folder = Folder(tempfile.mkdtemp(prefix="outbox-", dir=node.get_session_dir_path()))
+            session_folder = internals.find(internals.SESSION_FOLDER)
+            parent = session_folder() if session_folder else None
+            folder = Folder(tempfile.mkdtemp(prefix="outbox-", dir=parent))
             folder.prepare()
         self._runner = BatchRunner(pickle.loads(sweep), folder)
         self._executor = RayExecutor(grain, 0)

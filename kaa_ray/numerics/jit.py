@@ -145,7 +145,7 @@ class _QuickCache(_Cache or object):  # type: ignore[misc]
         super().__init__(function)
         # The folder's name stands for the source, so a file that was only touched stays valid.
         with suppress(AttributeError):
-            self._cache_file._source_stamp = None
+            self._cache_file._source_stamp = None  # noqa: SLF001 - numba has no setting for it
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Loads without importing all that numba could compile, which is a third of a short run."""

@@ -39,8 +39,8 @@ class Grid:
     (for a box, the variables and parameters themselves), and then the inputs."""
 
     def __init__(self, problem: Problem, cut_inputs: bool) -> None:
-        self.problem, model, start = problem, problem.model, problem.start
-        self.is_box = not model._start.oblique
+        self.problem, system, start = problem, problem.system, problem.start
+        self.is_box = not system.start.outer.oblique
         self.rows = np.arange(problem.dimension) if self.is_box else start.frame.rows
         self._to_state = (start.frame.generators / start.frame.radii[self.rows, None]).T
         inputs = problem.function.input_box
@@ -48,21 +48,21 @@ class Grid:
             np.concatenate([start.lower[self.rows], inputs[:, 0]]),
             np.concatenate([start.upper[self.rows], inputs[:, 1]]),
         )
-        paved = [cut_inputs and name in model._paved_inputs for name in model.inputs]
+        paved = [cut_inputs and name in system.paved_inputs for name in system.inputs]
         self._may_cut = np.array([True] * problem.dimension + paved)
         self.free = self.cuttable(self.whole)
 
     @property
     def names(self) -> list[str]:
-        model, names = self.problem.model, []
+        system, names = self.problem.system, []
         for row in self.problem.start.directions[self.rows].tolist():
             terms = [
                 symbol(name) if a == 1 else apply("*", number(Fraction(repr(a))), symbol(name))
-                for a, name in zip(row, model.variables, strict=True)
+                for a, name in zip(row, system.variables, strict=True)
                 if a
             ]
             names.append(" + ".join(map(str, terms)).replace("+ -1*", "- ").replace("+ -", "- "))
-        return names + list(model.inputs)
+        return names + list(system.inputs)
 
     def cuttable(self, cell: Cell) -> Flags:
         least = _FINEST * (self.whole.upper - self.whole.lower) + 1e-14 * np.abs(cell.upper)
@@ -74,18 +74,18 @@ class Grid:
         Where a polytope cuts through the cell, the part inside is estimated by sampling.
         """
         whole = (self.whole.upper - self.whole.lower)[self.free]
-        share, model = (
+        share, system = (
             float(np.prod((cell.upper - cell.lower)[self.free] / whole)),
-            self.problem.model,
+            self.problem.system,
         )
-        if self.is_box and not model._inputs.oblique:
+        if self.is_box and not system.input_set.outer.oblique:
             return share
         n, unit = (
             self.problem.dimension,
             np.random.default_rng(3).uniform(-1, 1, (len(self.free), 1024)),
         )
-        inside = room(model._start, self.states(cell, unit[:n])) == 1
-        inside &= room(model._inputs, self.place(cell, unit[n:], n)) == 1
+        inside = room(system.start.outer, self.states(cell, unit[:n])) == 1
+        inside &= room(system.input_set.outer, self.place(cell, unit[n:], n)) == 1
         return share * max(float(inside.mean()), 1e-4)
 
     def vertices(self, cell: Cell, count: int) -> Floats:
@@ -124,18 +124,18 @@ class Grid:
         return bundle if untouched or len(lower) == n else bundle.tightened()
 
     def _input_bounds(self, cell: Cell) -> tuple[Constraint, ...]:
-        r, n = len(self.problem.model.inputs), self.problem.dimension
+        r, n = len(self.problem.system.inputs), self.problem.dimension
         return tuple(
             Constraint(axis(j, r), Fraction(cell.lower[n + j]), Fraction(cell.upper[n + j]))
             for j in np.flatnonzero(self.free[n:]).tolist()
         )
 
     def inputs(self, cell: Cell) -> Polytope:
-        return self.problem.model._real_inputs.where(self._input_bounds(cell)).outer
+        return self.problem.system.input_set.where(self._input_bounds(cell)).outer
 
     def has_member(self, cell: Cell) -> bool:
         """Whether a real initial state and real inputs provably lie in the cell."""
-        model, n = self.problem.model, self.problem.dimension
+        system, n = self.problem.system, self.problem.dimension
         sides = self.problem.start.directions[self.rows].tolist()
         bounds = [
             Constraint(tuple(map(Fraction, row)), Fraction(low), Fraction(high))
@@ -144,8 +144,8 @@ class Grid:
         state = self.states(cell, np.zeros((n, 1)))[:, 0].tolist()
         inputs = (0.5 * cell.lower[n:] + 0.5 * cell.upper[n:]).tolist()
         return (
-            model._real_start.where(bounds).member_near(state) is not None
-            and model._real_inputs.where(self._input_bounds(cell)).member_near(inputs) is not None
+            system.start.where(bounds).member_near(state) is not None
+            and system.input_set.where(self._input_bounds(cell)).member_near(inputs) is not None
         )
 
     def problem_in(self, cell: Cell) -> Problem:

@@ -49,7 +49,9 @@ class Rows(NamedTuple):
         return self._replace(**{name: getattr(self, name)[:count] for name in columns})
 
 
-def measure(bundles: Sequence[Bundle], first_step: int, tight: bool, vertices: bool) -> list[Rows]:
+def measure(
+    piece: int, bundles: Sequence[Bundle], first_step: int, tight: bool, vertices: bool
+) -> list[Rows]:
     """Find each bundle's box and volume. The axis rows of ``tight`` bundles are their boxes."""
     found = []
     for _, group in itertools.groupby(bundles, key=lambda b: (len(b.lower), b.templates.tobytes())):
@@ -71,7 +73,15 @@ def measure(bundles: Sequence[Bundle], first_step: int, tight: bool, vertices: b
         directions = np.array([b.directions for b in same])
         found.append(
             Rows(
-                0, first_step, directions, lower, upper, same[0].templates, boxes, volumes, corners
+                piece,
+                first_step,
+                directions,
+                lower,
+                upper,
+                same[0].templates,
+                boxes,
+                volumes,
+                corners,
             )
         )
         first_step += len(same)

@@ -38,7 +38,7 @@ class Union:
     """
 
     def __init__(self, dimension: int, steps: int) -> None:
-        self.boxes = np.tile([np.inf, -np.inf], (steps + 1, dimension, 1))
+        self.boxes = empty_boxes(steps, dimension)
         self._sums = np.zeros(steps + 1)
         self._points: dict[int, Floats] = {}
         self._shared: set[int] = set()
@@ -65,6 +65,11 @@ class Union:
             if step in self._shared and step not in self._without_hull and volumes[step]:
                 volumes[step] = min(volumes[step], _hull(self._points[step])[0])
         return volumes
+
+
+def empty_boxes(steps: int, dimension: int) -> Floats:
+    """``result[step, variable]`` is a pair that any other widens, from step 0 to ``steps``."""
+    return np.tile([np.inf, -np.inf], (steps + 1, dimension, 1))
 
 
 def widen(boxes: Floats, others: Floats) -> None:

@@ -1,12 +1,13 @@
 """A model as plain text and numbers: its keys checked for shape, and written back as TOML."""
 
+import hashlib
 import json
 import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from kaa_ray import limits
@@ -43,9 +44,24 @@ class Document:
     parameters: dict[str, Bounds] = field(default_factory=dict)
     inputs: dict[str, Bounds] = field(default_factory=dict)
 
+    def setting(self, name: str) -> Bounds | None:
+        """The present value or range of something that ``set`` can change."""
+        value = self.constants.get(name, self.dt if name == "dt" else None)
+        ranges = self.initial | self.parameters | self.inputs
+        return ranges.get(name, None if value is None else (value, value))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Covers all that a run's result depends on. The spec in use is one of its settings."""
+        text = replace(self, description="", spec=None).to_toml()
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def entries(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in KEYS}
+
     def to_toml(self) -> str:
         top, tables = [], []
-        for key, value in vars(self).items():
+        for key, value in self.entries().items():
             if isinstance(value, dict):
                 if value:
                     tables += ["", f"[{key}]"]

@@ -38,7 +38,7 @@ def read_toml(text: str, source: str, name: str) -> Model:
     """``source`` names the file in errors; ``name`` is the model's, unless the text gives one."""
     entries = parse_toml(text, source)
     try:
-        return Model._from_entries({"name": name, **entries}, Origin())
+        return Model.from_entries({"name": name, **entries}, Origin())
     except InputError as error:
         line = line_of(text, error.table, error.key) if isinstance(error, EntryError) else None
         raise InputError(f"{source}{f', line {line}' if line else ''}: {error}") from None

@@ -1,25 +1,18 @@
 """The model: a map, an initial set and a horizon, validated when it is built."""
 
-import hashlib
 import html
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from fractions import Fraction
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, Literal
 
-from kaa_ray import limits
 from kaa_ray.errors import InputError, shorten, suggest
-from kaa_ray.model.expression import symbol
-from kaa_ray.model.formula import Formula
 from kaa_ray.model.numbers import read_decimal
 from kaa_ray.readers import regions
-from kaa_ray.readers.document import Document, as_text, read_document
-from kaa_ray.readers.dynamics import declare, law_table, step_map
+from kaa_ray.readers.checking import checked_system
+from kaa_ray.readers.document import read_document
 from kaa_ray.readers.parser import normal_name
-from kaa_ray.readers.scope import entry, is_name
-from kaa_ray.sets.polytope import Constraint
 
 
 @dataclass(frozen=True)
@@ -63,77 +56,50 @@ class Model:
         name: str = "model",
         description: str = "",
     ) -> None:
-        entries = {key: value for key, value in locals().items() if key != "self"}
-        self._build(read_document(entries), Origin())
+        entries = {
+            "next": next,
+            "ode": ode,
+            "initial": initial,
+            "steps": steps,
+            "dt": dt,
+            "integrator": integrator,
+            "substeps": substeps,
+            "constants": constants,
+            "definitions": definitions,
+            "parameters": parameters,
+            "inputs": inputs,
+            "templates": templates,
+            "assume": assume,
+            "spec": spec,
+            "pave": pave,
+            "name": name,
+            "description": description,
+        }
+        self._read(entries, Origin())
 
     @classmethod
-    def _from_entries(cls, entries: Mapping[str, object], origin: Origin) -> "Model":
+    def from_entries(cls, entries: Mapping[str, object], origin: Origin) -> "Model":
+        """For readers of files, whose keys are not yet known to be right."""
         model = cls.__new__(cls)
-        model._build(read_document(entries), origin)
+        Model._read(model, entries, origin)
         return model
 
-    def _build(self, document: Document, origin: Origin) -> None:
-        self._document, self.origin = document, origin
+    def _read(self, entries: Mapping[str, object], origin: Origin) -> None:
+        self.document, self.origin = read_document(entries), origin
+        self.system, self.scope = checked_system(self.document)
+        document, system = self.document, self.system
         self.name, self.description, self.spec = document.name, document.description, document.spec
-        table = law_table(document)
-        states = tuple(getattr(document, table))
-        parameters = tuple(filter(is_name, document.parameters))
-        self.variables: tuple[str, ...] = states + parameters
-        self.parameters: tuple[str, ...] = parameters
-        self.inputs: tuple[str, ...] = tuple(filter(is_name, document.inputs))
-        limits.check(
-            "the number of variables, parameters and inputs",
-            len(self.variables) + len(self.inputs),
-            limits.DIMENSION,
-            "Reduce the model.",
-        )
-        scope = self._scope = declare(document, table)
-        self._laws = step_map(scope, document, table) + [symbol(name) for name in parameters]
-        self._states = regions.read_region(scope, "initial", document.initial, states)
-        initial = self._states.times(
-            regions.read_region(scope, "parameters", document.parameters, parameters)
-        )
-        self._real_inputs = regions.read_region(scope, "inputs", document.inputs, self.inputs)
-        self._assumptions = regions.read_assumptions(scope, document.assume, self.variables)
-        self._real_start = initial.where(self._assumptions.constraints)
-        self._initial, self._start = initial.outer, self._real_start.outer
-        self._inputs = self._real_inputs.outer
-        with entry("", "assume"):
-            if self._start.is_empty:
-                raise InputError("the initial set is empty under these assumptions. Relax one.")
-        with entry("", "templates"):
-            self._templates = [
-                regions.read_template(scope, row, self.variables, len(states))
-                for row in document.templates
-            ]
-        with entry("", "pave"):
-            self._paved_inputs = tuple(map(normal_name, document.pave))
-            for name in self._paved_inputs:
-                if name not in self.inputs:
-                    hint = suggest(name, self.inputs)
-                    raise InputError(f"'{shorten(name)}' is not an input. {hint}")
-        if document.spec is not None:
-            self._formula(document.spec)
-        if document.steps is None:
-            raise InputError("the horizon is missing. Add 'steps = 50' above the first table.")
-        self.steps: int = document.steps
-
-    def _formula(self, text: str) -> Formula:
-        with entry("", "spec"):
-            return self._scope.formula(text, self.variables)
-
-    def _facts(self, step: int) -> tuple[Constraint, ...]:
-        """Exact constraints that every state at this step meets."""
-        return (self._assumptions if step else self._start).constraints
+        self.variables, self.parameters = system.variables, system.parameters
+        self.inputs, self.steps = system.inputs, system.steps
 
     @property
     def discretisation(self) -> str | None:
         """For an ODE, a sentence on what the guarantee covers."""
-        if not self._document.ode:
+        if not self.document.ode:
             return None
-        scheme = "Runge-Kutta" if self._document.integrator == "rk4" else "Euler"
+        scheme = "Runge-Kutta" if self.document.integrator == "rk4" else "Euler"
         return (
-            f"The guarantee covers the {scheme} map with dt = {self._document.dt}, "
+            f"The guarantee covers the {scheme} map with dt = {self.document.dt}, "
             "not the differential equation."
         )
 
@@ -151,12 +117,16 @@ class Model:
         """
         model = self
         if steps is not None or spec is not None or set:
-            entries = dict(vars(self._document))
+            entries = self.document.entries()
             entries |= {k: v for k, v in (("steps", steps), ("spec", spec)) if v is not None}
             for name, value in (set or {}).items():
                 self._set(entries, name, value)
-            model = Model._from_entries(entries, self.origin)
-        return model if scale is None else model._scaled(model._scale_factor(scale))
+            model = Model.from_entries(entries, self.origin)
+        if scale is None or (factor := regions.read_scale(model.scope, scale)) == 1:
+            return model
+        states = model.variables[: len(model.variables) - len(model.parameters)]
+        initial = regions.scaled_bounds(model.scope, model.document.initial, states, factor)
+        return Model.from_entries(model.document.entries() | {"initial": initial}, self.origin)
 
     def _set(self, entries: dict[str, Any], name: str, value: object) -> None:
         name = normal_name(name.strip())
@@ -170,42 +140,13 @@ class Model:
         else:
             raise InputError(f"set: the model has no '{shorten(name)}'. {suggest(name, tables)}")
 
-    def _setting(self, name: str) -> tuple[str, str] | None:
-        """The present value or range of something that ``set`` can change."""
-        document = self._document
-        value = document.constants.get(name, document.dt if name == "dt" else None)
-        ranges = document.initial | document.parameters | document.inputs
-        return ranges.get(name, None if value is None else (value, value))
-
-    def _scale_factor(self, scale: object) -> Fraction:
-        with entry("", "scale"):
-            factor = self._scope.expression(as_text(scale, self._scope.declared))
-            if factor.op != "number" or not 0 <= factor.value <= limits.MAGNITUDE:
-                raise InputError(f"expected a number from 0 to {limits.MAGNITUDE:g}.")
-        return factor.value
-
-    def _scaled(self, factor: Fraction) -> "Model":
-        if factor == 1:
-            return self
-        names = self.variables[: self._states.outer.dimension]
-        initial = regions.scaled_bounds(
-            self._scope, self._document.initial, names, self._states, factor
-        )
-        return Model._from_entries({**vars(self._document), "initial": initial}, self.origin)
-
     def to_toml(self) -> str:
         """The text of a model file that gives this model."""
         return self._text
 
     @cached_property
     def _text(self) -> str:
-        return self._document.to_toml()
-
-    @cached_property
-    def _fingerprint(self) -> str:
-        """Covers all that a run's result depends on. The spec in use is one of its settings."""
-        text = replace(self._document, description="", spec=None).to_toml()
-        return hashlib.sha256(text.encode()).hexdigest()
+        return self.document.to_toml()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return model_from_stored_text, (self.to_toml(), self.origin)
@@ -229,4 +170,4 @@ class Model:
 @lru_cache(maxsize=16)
 def model_from_stored_text(text: str, origin: Origin | None = None) -> Model:
     """The inverse of ``Model.to_toml``."""
-    return Model._from_entries(tomllib.loads(text, parse_float=read_decimal), origin or Origin())
+    return Model.from_entries(tomllib.loads(text, parse_float=read_decimal), origin or Origin())

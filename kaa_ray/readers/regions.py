@@ -8,7 +8,7 @@ from kaa_ray.errors import InputError, shorten
 from kaa_ray.model.formula import Comparison, Formula
 from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.model.numbers import format_number
-from kaa_ray.readers.document import Bounds, misplaced
+from kaa_ray.readers.document import Bounds, as_text, misplaced
 from kaa_ray.readers.scope import Scope, entry, is_name
 from kaa_ray.sets.polytope import Constraint, Polytope, Vector, axis, independent_rows
 from kaa_ray.sets.region import Interval, Region
@@ -95,14 +95,23 @@ def _check_bounded(polytope: Polytope, table: str, names: Sequence[str]) -> None
                 )
 
 
+def read_scale(scope: Scope, scale: object) -> Fraction:
+    with entry("", "scale"):
+        factor = scope.expression(as_text(scale, scope.declared))
+        if factor.op != "number" or not 0 <= factor.value <= limits.MAGNITUDE:
+            raise InputError(f"expected a number from 0 to {limits.MAGNITUDE:g}.")
+    return factor.value
+
+
 def scaled_bounds(
-    scope: Scope, entries: Mapping[str, Bounds], names: Sequence[str], states: Region, by: Fraction
+    scope: Scope, entries: Mapping[str, Bounds], names: Sequence[str], by: Fraction
 ) -> dict[str, list[str]]:
     """A table's entries, scaled about the set's centre. An irrational end stays an expression."""
     scaled, factor = {}, format_number(by)
+    centre = read_region(scope, "initial", entries, names).outer.centre
     for key, bounds in entries.items():
         row, offset = _read_key(scope, key, names)
-        middle = offset + Constraint(row, None, None).value(states.outer.centre)
+        middle = offset + Constraint(row, None, None).value(centre)
         ends, about = read_bounds(scope, bounds), f"({format_number(middle)})"
         irrational = any(end and end[0] < end[1] for end in ends)
         if irrational and all(ends) and all(map(is_name, entries)):

@@ -13,7 +13,7 @@ from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.report import style
 from kaa_ray.report.figures import draw_phase, simulated
-from kaa_ray.results.flowpipe import Flowpipe
+from kaa_ray.runs.outcome import Outcome
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, generator_forms
 
@@ -35,21 +35,21 @@ def _outlines(bundle: Bundle, i: int, j: int) -> list[Floats]:
 
 
 def animate(
-    flowpipe: Flowpipe, path: str | os.PathLike[str], x: str | None = None, y: str | None = None
+    run: Outcome, path: str | os.PathLike[str], x: str | None = None, y: str | None = None
 ) -> None:
     target = style.check_target(path, (".gif",))
-    names = list(dict.fromkeys([*filter(None, (x, y)), *flowpipe.variables]))
+    names = list(dict.fromkeys([*filter(None, (x, y)), *run.model.variables]))
     if len(names) < 2:
         raise InputError(
             "an animation needs two variables. Draw a PNG of the bounds over time instead."
         )
-    i, j = map(flowpipe._index_of, names[:2])
+    i, j = map(run.index_of, names[:2])
     figure = Figure((9, 4.2), dpi=90)
     figure.subplots_adjust(left=0.08, right=0.98, bottom=0.13, top=0.84, wspace=0.3)
     canvas: Any = FigureCanvasAgg(figure)
     whole, close = figure.subplots(1, 2)
-    draw_phase(whole, flowpipe, names[0], names[1], simulated(flowpipe, 0), color="0.6")
-    style.flag(whole, [flowpipe])
+    draw_phase(whole, run, names[0], names[1], simulated(run, 0), color="0.6")
+    style.flag(whole, [run])
     close.set(xlabel=style.label(names[0]), ylabel=style.label(names[1]))
     style.tidy(close)
     close.locator_params(nbins=4)
@@ -64,9 +64,9 @@ def animate(
     frames = []
     with style.replacing(target) as draft:
         for step in np.unique(
-            np.linspace(0, flowpipe.steps, _MOST_FRAMES).round().astype(int)
+            np.linspace(0, run.summary.steps, _MOST_FRAMES).round().astype(int)
         ).tolist():
-            bundles, box = flowpipe[step].bundles, flowpipe.bounds[step, [i, j]]
+            bundles, box = run.bundles_at(step), run.bounds[step, [i, j]]
             drawn = [_outlines(bundle, i, j) for bundle in bundles[:_MOST_OUTLINED_PIECES]]
             outlines.set_verts([outline for piece in drawn for outline in piece])
             outlines.set_edgecolor(
@@ -82,7 +82,7 @@ def animate(
             for marker in markers:
                 marker.set_data(middle[:1], middle[1:])
             figure.suptitle(
-                f"{style.label(flowpipe.model.name)}, step {step}: "
+                f"{style.label(run.model.name)}, step {step}: "
                 "the parallelotopes and their intersection"
             )
             canvas.draw()

@@ -8,7 +8,7 @@ from typing import TextIO
 import numpy as np
 
 from kaa_ray.errors import printable
-from kaa_ray.results.flowpipe import Flowpipe
+from kaa_ray.runs.outcome import Outcome
 
 
 def _as_text(cell: str) -> str:
@@ -18,7 +18,7 @@ def _as_text(cell: str) -> str:
 
 
 def write_csv(
-    flowpipes: Iterable[Flowpipe], variables: Sequence[str], file: TextIO, flagged: bool = False
+    runs: Iterable[Outcome], variables: Sequence[str], file: TextIO, flagged: bool = False
 ) -> None:
     """A row for each step of each run. Numbers read back as the same doubles.
 
@@ -27,22 +27,22 @@ def write_csv(
     writer = csv.writer(file, lineterminator="\n")
     ends = [_as_text(f"{name}_{end}") for name in variables for end in ("lower", "upper")]
     writer.writerow(["run", "model", "step", *ends, "volume", *["faults"] * flagged])
-    for flowpipe in flowpipes:
+    for run in runs:
         columns = [
-            flowpipe.variables.index(n) if n in flowpipe.variables else None for n in variables
+            run.model.variables.index(n) if n in run.model.variables else None for n in variables
         ]
         name, faults = (
-            _as_text(flowpipe.model.name),
-            [_as_text(" ".join(flowpipe.faults))] * flagged,
+            _as_text(run.model.name),
+            [_as_text(" ".join(run.summary.faults))] * flagged,
         )
         for step, (box, volume) in enumerate(
-            zip(flowpipe.bounds.tolist(), flowpipe.volumes.tolist(), strict=True)
+            zip(run.bounds.tolist(), run.volumes.tolist(), strict=True)
         ):
             cells = [end for j in columns for end in (("", "") if j is None else box[j])]
-            writer.writerow([flowpipe.run, name, step, *cells, volume, *faults])
+            writer.writerow([run.summary.run, name, step, *cells, volume, *faults])
 
 
-def write_sapo_json(flowpipe: Flowpipe, file: TextIO) -> None:
+def write_sapo_json(run: Outcome, file: TextIO) -> None:
     """Each polytope is ``A x <= b``: the directions with their upper bounds, then negated."""
     pipe = [
         [
@@ -50,15 +50,15 @@ def write_sapo_json(flowpipe: Flowpipe, file: TextIO) -> None:
                 "A": np.concatenate([bundle.directions, 0.0 - bundle.directions]).tolist(),
                 "b": np.concatenate([bundle.upper, 0.0 - bundle.lower]).tolist(),
             }
-            for bundle in reach_set.bundles
+            for bundle in run.bundles_at(step)
         ]
-        for reach_set in flowpipe
+        for step in range(run.summary.steps + 1)
     ]
-    head = {"variables": flowpipe.variables} | (
-        {"parameters": flowpipe.model.inputs} if flowpipe.model.inputs else {}
+    head = {"variables": run.model.variables} | (
+        {"parameters": run.model.inputs} if run.model.inputs else {}
     )
-    flag = {"faults": flowpipe.faults} if flowpipe.faults else {}
-    data = [{"flowpipe": pipe + [[]] * (flowpipe.status == "empty")}]
+    flag = {"faults": run.summary.faults} if run.summary.faults else {}
+    data = [{"flowpipe": pipe + [[]] * (run.summary.status == "empty")}]
     file.write(
         json.dumps({**head, "task": "reachability", "data": data, **flag}, separators=(",", ":"))
         + "\n"

@@ -12,7 +12,7 @@ from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.cells import Grid, grid_of
 from kaa_ray.report import style
-from kaa_ray.results.flowpipe import Flowpipe
+from kaa_ray.runs.outcome import Outcome
 from kaa_ray.step.problem import Algorithm, prepare
 from kaa_ray.templates.automatic import Automatic
 from kaa_ray.trajectories.samples import Sampler
@@ -25,25 +25,25 @@ _RASTER_FROM = 3_000
 _BY_STEP = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))
 
 
-def drawing_grid(flowpipe: Flowpipe) -> Grid:
+def drawing_grid(run: Outcome) -> Grid:
     """The model's map and initial set, which do not depend on how the run was computed."""
-    return grid_of(prepare(flowpipe.model, Algorithm(Automatic())), False)
+    return grid_of(prepare(run.model, Algorithm(Automatic())), False)
 
 
-def simulated(flowpipe: Flowpipe, count: int) -> Floats:
+def simulated(run: Outcome, count: int) -> Floats:
     """``result[step, variable, trajectory]`` from corners and other points of the initial set."""
-    grid = drawing_grid(flowpipe)
-    sampler = Sampler(grid, grid.whole, min(flowpipe.steps, _MOST_SIMULATED_STEPS))
+    grid = drawing_grid(run)
+    sampler = Sampler(grid, grid.whole, min(run.summary.steps, _MOST_SIMULATED_STEPS))
     columns = np.concatenate([sampler.restless(count // 3), sampler.spread(max(count, 2))], axis=1)
     return sampler.simulate(columns[:, :count])
 
 
-def _shadows(flowpipe: Flowpipe, i: int, j: int) -> tuple[list[Floats], Floats, int]:
+def _shadows(run: Outcome, i: int, j: int) -> tuple[list[Floats], Floats, int]:
     """Each bundle's projection and its step; and every how many steps they are, if not all."""
-    stride = min(len(flowpipe), -(-len(flowpipe) * flowpipe.pieces // _MOST_POLYGONS))
+    stride = min(len(run.bounds), -(-len(run.bounds) * run.summary.pieces // _MOST_POLYGONS))
     found = [
         (step, rows.bundle(step).projection(i, j))
-        for rows in flowpipe._rows()
+        for rows in run.rows()
         for step in rows.steps[-rows.first_step % stride :: stride]
     ]
     found.sort(key=lambda pair: pair[0])
@@ -52,7 +52,7 @@ def _shadows(flowpipe: Flowpipe, i: int, j: int) -> tuple[list[Floats], Floats, 
 
 def draw_phase(
     ax: Any,
-    flowpipe: Flowpipe,
+    run: Outcome,
     x: str,
     y: str,
     paths: Floats,
@@ -60,11 +60,11 @@ def draw_phase(
     label: str | None = None,
 ) -> None:
     """With no colour, the sets are coloured by step."""
-    i, j = flowpipe._index_of(x), flowpipe._index_of(y)
+    i, j = run.index_of(x), run.index_of(y)
     if i == j:
         raise InputError("a phase portrait needs two different variables.")
-    polygons, steps, stride = _shadows(flowpipe, i, j)
-    by_step = {"cmap": _BY_STEP, "norm": Normalize(0, max(1, flowpipe.steps))}
+    polygons, steps, stride = _shadows(run, i, j)
+    by_step = {"cmap": _BY_STEP, "norm": Normalize(0, max(1, run.summary.steps))}
     colours: dict[str, Any] = (
         {"array": steps, **by_step} if color is None else {"facecolors": color, "alpha": 0.45}
     )
@@ -72,14 +72,14 @@ def draw_phase(
     sets = PolyCollection(
         polygons,
         edgecolors="face",
-        linewidths=1.4 if flowpipe.pieces == 1 else 0.7,
+        linewidths=1.4 if run.summary.pieces == 1 else 0.7,
         rasterized=many,
         zorder=2,
         **colours,
     )
     ax.add_collection(sets)
     # A set too small to see, or a single point, gets a marker.
-    boxes = flowpipe.bounds[::stride][:, [i, j]]
+    boxes = run.bounds[::stride][:, [i, j]]
     spans = np.ptp(boxes, axis=(0, 2))
     tiny = np.flatnonzero(
         (boxes[..., 1] - boxes[..., 0] <= 0.012 * spans + 1e-12 * np.abs(boxes[..., 1])).all(axis=1)
@@ -88,7 +88,7 @@ def draw_phase(
         dots: dict[str, Any] = (
             {"c": tiny * stride, **by_step} if color is None else {"color": color}
         )
-        size = 22 if len(flowpipe) < 30 else 9
+        size = 22 if len(run.bounds) < 30 else 9
         ax.scatter(
             *boxes[tiny].mean(axis=2).T, s=size, linewidths=0, rasterized=many, zorder=2, **dots
         )
@@ -100,7 +100,7 @@ def draw_phase(
         )
     if label is not None:
         ax.fill([], [], color=color or style.GREEN, alpha=0.6, label=style.label(label))
-    if color is None and flowpipe.steps:
+    if color is None and run.summary.steps:
         title = "step" if stride == 1 else f"step (one in {stride} is drawn)"
         ax.figure.colorbar(
             sets, ax=ax, label=title, ticks=MaxNLocator(integer=True), fraction=0.04, pad=0.02
@@ -120,17 +120,17 @@ def _over_steps(ax: Any, name: str) -> None:
 
 def draw_time(
     ax: Any,
-    flowpipe: Flowpipe,
+    run: Outcome,
     name: str,
     paths: Floats,
     color: Any = None,
     label: str | None = None,
 ) -> None:
-    j, color = flowpipe._index_of(name), color or style.BLUE
+    j, color = run.index_of(name), color or style.BLUE
     # A long run is drawn in groups of steps, each with the bounds of the whole group.
-    steps = np.arange(0, len(flowpipe), -(-len(flowpipe) // _MOST_POINTS))
-    lower = np.minimum.reduceat(flowpipe.bounds[:, j, 0], steps)
-    upper = np.maximum.reduceat(flowpipe.bounds[:, j, 1], steps)
+    steps = np.arange(0, len(run.bounds), -(-len(run.bounds) // _MOST_POINTS))
+    lower = np.minimum.reduceat(run.bounds[:, j, 0], steps)
+    upper = np.maximum.reduceat(run.bounds[:, j, 1], steps)
     ax.fill_between(
         steps, lower, upper, color=color, alpha=0.3, linewidth=0, label=label and style.label(label)
     )
@@ -167,7 +167,7 @@ def new_axes() -> Any:
 
 
 def plot_flowpipe(
-    flowpipe: Flowpipe,
+    run: Outcome,
     x: str | None,
     y: str | None,
     ax: Any,
@@ -176,21 +176,21 @@ def plot_flowpipe(
     label: str | None = None,
 ) -> Any:
     if x is None:
-        others = [name for name in flowpipe.variables if name != y]
-        x, y = (others[0], y) if y is not None and others else (*flowpipe.variables, None)[:2]
+        others = [name for name in run.model.variables if name != y]
+        x, y = (others[0], y) if y is not None and others else (*run.model.variables, None)[:2]
     assert x is not None
     for name in (x, y or x):
-        flowpipe._index_of(name)
-    ax, paths = ax or new_axes(), simulated(flowpipe, trajectories)
+        run.index_of(name)
+    ax, paths = ax or new_axes(), simulated(run, trajectories)
     if color is None and (label is not None or ax.has_data()):
         color = style.PALETTE[
             len(ax.get_legend_handles_labels()[1]) % len(style.PALETTE) or ax.has_data()
         ]
     if y is None:
-        draw_time(ax, flowpipe, x, paths, color, label)
+        draw_time(ax, run, x, paths, color, label)
     else:
-        draw_phase(ax, flowpipe, x, y, paths, color, label)
-    style.flag(ax, [flowpipe])
+        draw_phase(ax, run, x, y, paths, color, label)
+    style.flag(ax, [run])
     if label is not None:
         ax.legend()
     return ax

@@ -2,7 +2,7 @@
 
 import base64
 import io
-import json
+import math
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -14,8 +14,9 @@ from kaa_ray.errors import printable
 from kaa_ray.report import labels, style
 from kaa_ray.report.pages import make_figure
 from kaa_ray.report.trends import trend_figure
-from kaa_ray.runs.summary import percent_up, rounded
-from kaa_ray.store.catalog import Results
+from kaa_ray.runs.rounded import percent_up, rounded
+from kaa_ray.store.catalog import Catalog
+from kaa_ray.store.tables import answer_of
 
 _MOST_ROWS, _MOST_PICTURED = 20_000, 6
 
@@ -47,22 +48,17 @@ def _cell(value: object, text: str | None = None) -> str:
 
 def _remark(record: Mapping[str, Any]) -> str:
     remarks = [f"Flagged: {fault}" for fault in record["faults"]]
-    remarks += [f"Warning: {warning}" for warning in record["warnings"] or ()]
+    answer = answer_of(record)
+    remarks += [f"Warning: {warning}" for warning in answer.warnings] if answer else []
     remarks += [record["error"], record["message"], record["reason"]]
-    if record["margin"] is not None:
-        remarks.append(f"Margin at least {rounded(record['margin'], 4, up=False)}.")
-    if record["counterexample"]:
-        found = json.loads(record["counterexample"])
-        start = ", ".join(f"{name} = {value!r}" for name, value in found["initial"].items())
-        remarks.append(f"Fails by step {found['step']} from {start}.")
-    if record["paving"] and '"condition"' in record["paving"]:
-        remarks.append("Each part holds only while the inputs stay inside it.")
-    if record["paving"]:
-        remarks.append(
-            "{safe:.1%} safe, {unsafe:.1%} unsafe, {undecided:.1%} undecided.".format(
-                **json.loads(record["paving"])
-            )
-        )
+    if answer and answer.margin is not None and answer.margin < math.inf:
+        remarks.append(f"Margin at least {rounded(answer.margin, 4, up=False)}.")
+    if answer and (found := answer.counterexample):
+        start = ", ".join(f"{name} = {value!r}" for name, value in found.initial.items())
+        remarks.append(f"Fails by step {found.step} from {start}.")
+    if answer and (paving := answer.paving):
+        shares = f"{paving.safe:.1%} safe, {paving.unsafe:.1%} unsafe, {paving.undecided:.1%}"
+        remarks += [f"{shares} undecided.", paving.caveat or ""]
     return " ".join(filter(None, remarks))
 
 
@@ -109,7 +105,7 @@ def _table(
     )
 
 
-def render_report(results: Results) -> str:
+def render_report(results: Catalog) -> str:
     records = results.runs.to_pylist()
     places, axes = labels.places_of(records)
     counts = Counter(record["status"] for record in records) + Counter(
@@ -159,7 +155,7 @@ def render_report(results: Results) -> str:
         for row, (record, place) in enumerate(zip(records, places, strict=True)):
             if record["status"] != "failed":
                 caption = f"Run {record['run'][:8]} {labels.describe(place, axes)}"
-                body.append(_image(make_figure([results[row]]), caption, "png"))
+                body.append(_image(make_figure([results.outcome(row)]), caption, "png"))
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, '
         f'initial-scale=1"><title>Kaa-Ray results</title><style>{_asset("page.css")}</style>'
@@ -171,6 +167,6 @@ def render_report(results: Results) -> str:
     )
 
 
-def write_report(results: Results, path: str | os.PathLike[str]) -> None:
+def write_report(results: Catalog, path: str | os.PathLike[str]) -> None:
     with style.replacing(style.check_target(path, (".html", ".htm"))) as draft:
         draft.write_text(render_report(results), encoding="utf-8")

@@ -5,19 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from kaa_ray.readers.model import Model, model_from_stored_text
+from kaa_ray.runs.options import COLUMNS, OPTIONS
 
-_PLAIN = (
-    "method",
-    "optimizer",
-    "transform",
-    "precision",
-    "max_boxes",
-    "horizon",
-    "scale",
-    "split",
-    "tolerance",
-)
-_RARE = ("spec", "task", "time_limit", "max_pieces", "undecided")
+# The stored settings that the template options do not already say.
+_SETTINGS = [column for column, name in COLUMNS.items() if not OPTIONS[name].of_templates]
 
 
 def templates_text(settings: Mapping[str, Any]) -> str:
@@ -36,12 +27,9 @@ def coordinates(model: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """A run's place in a sweep. A constant that it left alone is absent."""
     changes = {f"set.{name}": _value(value) for name, value in json.loads(settings["set"]).items()}
     found = {"model": model, "templates": templates_text(settings), "seed": settings["seed"]}
-    return (
-        found
-        | {key: settings[key] for key in _PLAIN}
-        | changes
-        | {key: settings[key] for key in _RARE}
-    )
+    for column in (*_SETTINGS, "task"):
+        found |= changes if column == "set" else {column: settings[column]}
+    return found
 
 
 def _value(value: str | list[str]) -> float | str:
@@ -56,7 +44,11 @@ def _value(value: str | list[str]) -> float | str:
 def complete_changes(place: dict[str, Any], axes: Sequence[str], model: Model) -> None:
     """Fill in the model's own value for each ``set`` axis that the run left alone."""
     for axis in axes:
-        if axis.startswith("set.") and axis not in place and (own := model._setting(axis[4:])):
+        if (
+            axis.startswith("set.")
+            and axis not in place
+            and (own := model.document.setting(axis[4:]))
+        ):
             place[axis] = _value(own[0] if own[0] == own[1] else list(own))
 
 

@@ -8,7 +8,8 @@ from matplotlib.patches import Polygon
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.report import style
 from kaa_ray.report.figures import drawing_grid
-from kaa_ray.results.verdict import Paving, Verdict
+from kaa_ray.runs.answer import Paving
+from kaa_ray.runs.outcome import Outcome
 
 _PART_STYLES = {
     "safe": (style.BLUE, None),
@@ -29,10 +30,10 @@ def _paving_axes(paving: Paving, x: str | None, y: str | None) -> list[str]:
     return list(dict.fromkeys([*filter(None, (x, y)), *most_cut]))[:2]
 
 
-def draw_paving(ax: Any, verdict: Verdict, x: str | None = None, y: str | None = None) -> None:
+def draw_paving(
+    ax: Any, run: Outcome, paving: Paving, x: str | None = None, y: str | None = None
+) -> None:
     """With more than two sides, a slice through the middle of the others."""
-    paving = verdict.paving
-    assert paving is not None
     drawn = _paving_axes(paving, x, y)
     middles = {
         name: 0.5
@@ -45,7 +46,7 @@ def draw_paving(ax: Any, verdict: Verdict, x: str | None = None, y: str | None =
         for p in paving.parts
         if all(p.box[name][0] <= m < p.box[name][1] for name, m in middles.items())
     ]
-    grid = drawing_grid(verdict.flowpipe)
+    grid = drawing_grid(run)
     outline = None
     if (
         not grid.is_box
@@ -77,5 +78,6 @@ def draw_paving(ax: Any, verdict: Verdict, x: str | None = None, y: str | None =
             style.label("slice at " + ", ".join(f"{n} = {m:.4g}" for n, m in middles.items()), 90),
             fontsize=9,
         )
-    caveat = "Each part holds only while the inputs stay inside it." if paving.caveat else None
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False, title=caveat)
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False, title=paving.caveat
+    )

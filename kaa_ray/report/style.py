@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from kaa_ray.errors import InputError, StorageError, printable, shorten
 
 if TYPE_CHECKING:
-    from kaa_ray.results.flowpipe import Flowpipe
+    from kaa_ray.runs.outcome import Outcome
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
@@ -72,11 +72,11 @@ def save(figure: Any, path: str | os.PathLike[str]) -> None:
         figure.savefig(draft, dpi=160)
 
 
-def flag(ax: Any, flowpipes: Iterable["Flowpipe"]) -> None:
+def flag(ax: Any, runs: Iterable["Outcome"]) -> None:
     """Name, above the axes, the runs that a corrected fault could have touched."""
-    if runs := [flowpipe.run[:8] for flowpipe in flowpipes if flowpipe.faults]:
+    if flagged := [run.summary.run[:8] for run in runs if run.summary.faults]:
         earlier = re.findall(r"\b[0-9a-f]{8}\b", ax.get_title("right"))
-        names = ", ".join(dict.fromkeys(earlier + runs))
+        names = ", ".join(dict.fromkeys(earlier + flagged))
         text = textwrap.fill(f"Flagged: a corrected fault could have touched run {names}", 64)
         text += "\n" * bool(ax.get_title())  # Above the axes' own title.
         ax.set_title(text, loc="right", color=VERMILLION, fontsize="small")

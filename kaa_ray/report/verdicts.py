@@ -7,13 +7,13 @@ import numpy as np
 
 from kaa_ray.model.evaluate import simulate
 from kaa_ray.model.expression import names_in
-from kaa_ray.model.formula import Comparison, Formula, comparisons
+from kaa_ray.model.formula import TEMPORAL, Comparison, Formula, comparisons, is_timeless
 from kaa_ray.model.tape import lower
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.report import style
 from kaa_ray.report.figures import drawing_grid, new_axes, plot_flowpipe
 from kaa_ray.report.paving import draw_paving
-from kaa_ray.results.verdict import Verdict
+from kaa_ray.runs.outcome import Outcome
 from kaa_ray.specs.semantics import Semantics
 from kaa_ray.trajectories.samples import evaluate
 
@@ -37,18 +37,12 @@ class Condition(NamedTuple):
         )
 
 
-def _is_timeless(formula: Formula) -> bool:
-    return isinstance(formula, Comparison) or (
-        formula.op in ("and", "or", "not") and all(map(_is_timeless, formula.parts))
-    )
-
-
 def _conditions(part: Condition, steps: int) -> Iterator[Condition]:
     formula = part.formula
-    if isinstance(formula, Comparison) or _is_timeless(formula):
+    if isinstance(formula, Comparison) or is_timeless(formula):
         yield part
         return
-    temporal = formula.op in ("always", "eventually", "until")
+    temporal = formula.op in TEMPORAL
     start, end = formula.window or (0, steps if temporal else 0)
     for position, inner in enumerate(formula.parts):
         waits = formula.op == "until" and position == 0
@@ -59,33 +53,32 @@ def _conditions(part: Condition, steps: int) -> Iterator[Condition]:
         yield from _conditions(Condition(inner, sign, is_goal, *window), steps)
 
 
-def conditions_of(verdict: Verdict) -> list[Condition]:
-    model = verdict.flowpipe.model
-    return list(_conditions(Condition(model._formula(verdict.spec), 1.0, False, 0, 0), model.steps))
+def conditions_of(run: Outcome) -> list[Condition]:
+    formula = run.model.system.formula
+    assert formula is not None
+    return list(_conditions(Condition(formula, 1.0, False, 0, 0), run.model.steps))
 
 
-def spec_variables(verdict: Verdict) -> list[str]:
+def spec_variables(run: Outcome) -> list[str]:
     """All the variables, with those of the spec first."""
-    named = [name for condition in conditions_of(verdict) for name in condition.names]
-    return list(dict.fromkeys([*named, *verdict.flowpipe.variables]))
+    named = [name for condition in conditions_of(run) for name in condition.names]
+    return list(dict.fromkeys([*named, *run.model.variables]))
 
 
-def _counterexample_states(verdict: Verdict) -> Floats | None:
-    found, model = verdict.counterexample, verdict.flowpipe.model
+def _counterexample_states(run: Outcome) -> Floats | None:
+    found, model = run.summary.answer.counterexample if run.summary.answer else None, run.model
     if found is None:
         return None
     start = np.array([[found.initial[name]] for name in model.variables])
     inputs = np.array([[step[name] for name in model.inputs] for step in found.inputs], dtype=float)
-    tape = drawing_grid(verdict.flowpipe).problem.function.tape
+    tape = drawing_grid(run).problem.function.tape
     later = simulate(tape, start, inputs.reshape(found.step, len(model.inputs), 1), found.step)
     return np.concatenate([start[None], later])[:, :, 0]
 
 
-def _shade(
-    ax: Any, verdict: Verdict, condition: Condition, drawn: list[str], others: Floats
-) -> None:
+def _shade(ax: Any, run: Outcome, condition: Condition, drawn: list[str], others: Floats) -> None:
     """``drawn`` is the vertical variable, after the horizontal one unless that is the step."""
-    variables, logic = verdict.flowpipe.variables, Semantics(condition.formula)
+    variables, logic = run.model.variables, Semantics(condition.formula)
     tape = lower([comparison.margin for comparison in logic.comparisons], variables).tape
     limits = [ax.get_xlim(), ax.get_ylim()]
     for zoom in (0.0, 0.1, 0.4, 1.5):  # Step back until the region's edge shows.
@@ -122,13 +115,13 @@ def _shade(
     ax.set(xlim=limits[0] if len(drawn) == 1 else spans[0], ylim=spans[1])
 
 
-def annotate(ax: Any, verdict: Verdict, drawn: list[str]) -> None:
+def annotate(ax: Any, run: Outcome, drawn: list[str]) -> None:
     """Add the spec's regions and the counterexample to a portrait or to bounds over time."""
-    flowpipe, states = verdict.flowpipe, _counterexample_states(verdict)
+    states = _counterexample_states(run)
     if states is not None:
         columns = [
             np.arange(len(states)),
-            *(states[:, flowpipe.variables.index(name)] for name in drawn),
+            *(states[:, run.model.variables.index(name)] for name in drawn),
         ]
         ax.plot(
             *columns[-2:], color=style.VERMILLION, linewidth=1.5, zorder=5, label="counterexample"
@@ -142,25 +135,23 @@ def annotate(ax: Any, verdict: Verdict, drawn: list[str]) -> None:
             markersize=9,
             zorder=6,
         )
-    others = flowpipe.bounds[-1].mean(axis=1) if states is None else states[-1]
-    for condition in conditions_of(verdict)[:8]:
+    others = run.bounds[-1].mean(axis=1) if states is None else states[-1]
+    for condition in conditions_of(run)[:8]:
         shared = set(condition.names) & set(drawn)
         if shared and (len(drawn) == 2 or len(condition.names) == 1):
-            _shade(ax, verdict, condition, drawn, others)
+            _shade(ax, run, condition, drawn, others)
 
 
-def plot_verdict(verdict: Verdict, x: str | None, y: str | None, ax: Any) -> Any:
-    if verdict.paving is not None:
-        draw_paving(ax := ax or new_axes(), verdict, x, y)
-        style.flag(ax, [verdict.flowpipe])
+def plot_verdict(run: Outcome, x: str | None, y: str | None, ax: Any) -> Any:
+    if run.summary.answer and (paving := run.summary.answer.paving):
+        draw_paving(ax := ax or new_axes(), run, paving, x, y)
+        style.flag(ax, [run])
         return ax
     if x is None and y is None:
-        named = dict.fromkeys(
-            name for condition in conditions_of(verdict) for name in condition.names
-        )
-        x, y, *_ = [*named, None, None] if named else [verdict.flowpipe.variables[0], None]
-    ax = plot_flowpipe(verdict.flowpipe, x or y, y if x else None, ax, 12)
-    annotate(ax, verdict, [name for name in (x, y) if name])
+        named = dict.fromkeys(name for condition in conditions_of(run) for name in condition.names)
+        x, y, *_ = [*named, None, None] if named else [run.model.variables[0], None]
+    ax = plot_flowpipe(run, x or y, y if x else None, ax, 12)
+    annotate(ax, run, [name for name in (x, y) if name])
     if ax.get_legend_handles_labels()[1]:
         ax.legend()
     return ax

@@ -1,51 +1,45 @@
 """The result of a run: one set for each step."""
 
-import bisect
-import html
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, overload
 
-from kaa_ray.errors import InputError, shorten, suggest
+from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.pieces.rows import Rows
-from kaa_ray.pieces.union import HULL_STEPS, Union
-from kaa_ray.readers.model import Model
-from kaa_ray.runs.summary import Summary
-from kaa_ray.sets.bundle import Bundle, uses_hull
-from kaa_ray.sets.volume import hull_volume
+from kaa_ray.results.notebook import facts_as_html
+from kaa_ray.runs.outcome import Outcome
+from kaa_ray.sets.bundle import Bundle
 
 
 class ReachSet:
     """Contains every state reachable at one step: the union of ``bundles``, one for each piece."""
 
-    def __init__(self, flowpipe: "Flowpipe", step: int) -> None:
-        self._flowpipe, self.step = flowpipe, step
+    def __init__(self, outcome: Outcome, step: int) -> None:
+        self._outcome, self.step = outcome, step
 
     @cached_property
     def bundles(self) -> list[Bundle]:
-        return [rows.bundle(self.step) for rows in self._flowpipe._rows_at(self.step)]
+        return self._outcome.bundles_at(self.step)
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
         """The bounds on each variable, by name."""
-        pairs = zip(
-            self._flowpipe.variables, self._flowpipe.bounds[self.step].tolist(), strict=True
-        )
-        return {name: (low, high) for name, (low, high) in pairs}
+        names, bounds = self._outcome.model.variables, self._outcome.bounds[self.step].tolist()
+        return {name: (low, high) for name, (low, high) in zip(names, bounds, strict=True)}
 
     @property
     def volume(self) -> float:
-        return float(self._flowpipe.volumes[self.step])
+        return float(self._outcome.volumes[self.step])
 
     def contains(self, point: Sequence[float | Fraction] | Mapping[str, float | Fraction]) -> bool:
         """Decided in exact arithmetic. The point is given in order, or by name."""
         if isinstance(point, Mapping):
-            if set(point) != set(self._flowpipe.variables):
-                raise InputError(f"the point needs exactly {', '.join(self._flowpipe.variables)}.")
-            point = [point[name] for name in self._flowpipe.variables]
+            names = self._outcome.model.variables
+            if set(point) != set(names):
+                raise InputError(f"the point needs exactly {', '.join(names)}.")
+            point = [point[name] for name in names]
         return any(bundle.contains(point) for bundle in self.bundles)
 
     __contains__ = contains
@@ -64,21 +58,15 @@ class Flowpipe(Sequence[ReachSet]):
     ``faults`` describes each fault of that version that could have touched it.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        summary: Summary,
-        settings: Mapping[str, Any],
-        rows: Callable[[], Iterable[Rows]],
-    ) -> None:
-        self.model, self.settings = model, dict(settings)
-        self._summary, self._read_rows = summary, rows
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome, model, summary = outcome, outcome.model, outcome.summary
+        self.model, self.settings = model, dict(outcome.settings)
         self.run, self.variables, self.pieces = summary.run, model.variables, summary.pieces
         self.status, self.message, self.steps = summary.status, summary.message, summary.steps
         self.total_volume, self.cumulative_volume = summary.total_volume, summary.cumulative_volume
         self.volume_kind, self.gap, self.seconds = summary.volume_kind, summary.gap, summary.seconds
         self.complete, self.version, self.faults = summary.complete, summary.version, summary.faults
-        self.ray_tasks = 0
+        self.ray_tasks = outcome.ray_tasks
 
     def __len__(self) -> int:
         return self.steps + 1
@@ -89,67 +77,32 @@ class Flowpipe(Sequence[ReachSet]):
     def __getitem__(self, step: slice) -> list[ReachSet]: ...
     def __getitem__(self, step: int | slice) -> ReachSet | list[ReachSet]:
         if isinstance(step, slice):
-            return [ReachSet(self, k) for k in range(len(self))[step]]
+            return [ReachSet(self.outcome, k) for k in range(len(self))[step]]
         if not -len(self) <= step < len(self):
             raise IndexError(
                 f"the flowpipe has steps 0 to {self.steps} ({self.status}), not {step}."
             )
-        return ReachSet(self, range(len(self))[step])
+        return ReachSet(self.outcome, range(len(self))[step])
 
-    def _rows(self) -> Iterator[Rows]:
-        for rows in self._read_rows():
-            if rows.first_step <= self.steps:
-                yield rows.up_to(self.steps)
-
-    @cached_property
-    def _by_piece(self) -> dict[int, list[Rows]]:
-        pieces: dict[int, list[Rows]] = {}
-        for rows in self._rows():
-            pieces.setdefault(rows.piece, []).append(rows)
-        return pieces
-
-    def _rows_at(self, step: int) -> Iterator[Rows]:
-        for blocks in self._by_piece.values():
-            rows = blocks[bisect.bisect_right(blocks, step, key=lambda b: b.first_step) - 1]
-            if step in rows.steps:
-                yield rows
-
-    def _gather(self, hulls: bool) -> Union:
-        union = Union(len(self.variables), self.steps)
-        for rows in self._rows():
-            if hulls:
-                rows = rows._replace(
-                    vertices=[hull_volume(b.frame)[1].copy() for b in rows.bundles()]
-                )
-            union.add(rows)
-        return union
-
-    @cached_property
+    @property
     def bounds(self) -> Floats:
         """``bounds[step, variable]`` is (lower, upper)."""
-        return self._gather(hulls=False).boxes
+        return self.outcome.bounds
 
-    @cached_property
+    @property
     def volumes(self) -> Floats:
         """The volume at each step; for several pieces, an upper bound on that of their union."""
-        small = uses_hull(len(self.variables)) and self.model.steps <= HULL_STEPS
-        return self._gather(hulls=small and self.pieces > 1).volumes(self.steps)
-
-    def _index_of(self, variable: str) -> int:
-        if variable not in self.variables:
-            hint = suggest(str(variable), self.variables)
-            raise InputError(f"'{shorten(str(variable))}' is not a variable of this model. {hint}")
-        return self.variables.index(variable)
+        return self.outcome.volumes
 
     def to_json(self) -> dict[str, Any]:
         """What ``kaa-ray run --json`` prints."""
-        return self._summary.to_json()
+        return self.outcome.summary.to_json()
 
     def to_arrow(self) -> Any:
         """The rows of the ``bundles`` table, as a ``pyarrow.Table``."""
         from kaa_ray.store.tables import flowpipe_table
 
-        return flowpipe_table(self)
+        return flowpipe_table(self.outcome)
 
     def plot(
         self,
@@ -166,7 +119,7 @@ class Flowpipe(Sequence[ReachSet]):
         """
         from kaa_ray.report.figures import plot_flowpipe
 
-        return plot_flowpipe(self, x, y, ax, trajectories, **style)
+        return plot_flowpipe(self.outcome, x, y, ax, trajectories, **style)
 
     def animate(
         self, path: str | os.PathLike[str], x: str | None = None, y: str | None = None
@@ -174,7 +127,7 @@ class Flowpipe(Sequence[ReachSet]):
         """Write a GIF of the parallelotopes as the templates evolve."""
         from kaa_ray.report.animation import animate
 
-        animate(self, path, x, y)
+        animate(self.outcome, path, x, y)
 
     def __repr__(self) -> str:
         return (
@@ -183,17 +136,5 @@ class Flowpipe(Sequence[ReachSet]):
         )
 
     def _repr_html_(self) -> str:
-        facts = [*self._summary.facts(), *(("flagged", fault) for fault in self.faults)]
+        facts = [*self.outcome.summary.facts(), *(("flagged", fault) for fault in self.faults)]
         return facts_as_html(facts, self.message, self.model.discretisation)
-
-
-def facts_as_html(facts: Iterable[tuple[str, str]], *notes: str | None) -> str:
-    cells = (
-        f'<tr><th>{html.escape(k)}</th><td style="text-align:left">{html.escape(v)}</td></tr>'
-        for k, v in facts
-    )
-    paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes if note)
-    return (
-        '<div class="tex2jax_ignore '
-        f'mathjax_ignore"><table>{"".join(cells)}</table>{paragraphs}</div>'
-    )

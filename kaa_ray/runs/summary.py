@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import dataclass, field
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
+from kaa_ray.runs.answer import Answer
+from kaa_ray.runs.rounded import interval_text, percent_up
 from kaa_ray.step.transform import Stop
 from kaa_ray.version import VERSION
 
 
 @dataclass(frozen=True)
 class Summary:
-    """``answer`` holds what ``verify`` adds, as plain data. docs/results.md defines each field."""
+    """``answer`` is what ``verify`` adds. docs/results.md defines each field."""
 
     run: str
     model: str
@@ -27,13 +28,14 @@ class Summary:
     seconds: float
     complete: bool
     message: str
-    answer: dict[str, Any] = field(default_factory=dict)
+    answer: Answer | None = None
     version: str = VERSION
     faults: list[str] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         """JSON has no infinity, so a figure that overflowed is null."""
-        fields = {key: value for key, value in vars(self).items() if key != "answer"} | self.answer
+        fields = {key: value for key, value in vars(self).items() if key != "answer"}
+        fields |= self.answer.to_json() if self.answer else {}
         return {
             k: None if isinstance(v, float) and not math.isfinite(v) else v
             for k, v in fields.items()
@@ -59,23 +61,6 @@ class Summary:
             ),
             ("computed in", f"{self.seconds:.3g} s{author}"),
         ]
-
-
-def rounded(value: float, digits: int, up: bool) -> str:
-    context = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR)
-    decimal = context.create_decimal(value).normalize(context) + 0
-    return format(decimal, "f" if -6 < decimal.adjusted() < 9 else "g")
-
-
-def interval_text(low: float, high: float) -> str:
-    """With enough digits to tell the ends apart."""
-    thinness = max(abs(low), abs(high)) / (high - low) if high > low else 1.0
-    digits = min(17, max(7, 3 + int(math.log10(max(1.0, thinness)))))
-    return f"[{rounded(low, digits, up=False)}, {rounded(high, digits, up=True)}]"
-
-
-def percent_up(ratio: float) -> str:
-    return rounded(max(100 * ratio, 0.000995), 2, up=True) + "%"
 
 
 def explain_stop(stop: Stop, improvable: bool, splittable: bool) -> str:

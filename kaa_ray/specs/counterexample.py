@@ -2,15 +2,15 @@
 
 import bisect
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from kaa_ray.errors import InputError
 from kaa_ray.model.expression import number, substitute
+from kaa_ray.model.system import System
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.rounding import float_down, float_up
-from kaa_ray.readers.model import Model
 from kaa_ray.sets.region import Member
 from kaa_ray.specs.spec import Spec
 from kaa_ray.trajectories.replay import Replay
@@ -20,6 +20,15 @@ from kaa_ray.trajectories.steering import steer
 _MOST_EXACT_STEPS = 2_000
 # Steering aims at this many steps spread over the run, in at most this many trials.
 _STEERED_STEPS, _STEERED_TRIALS = 8, 80
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    """From ``initial``, under ``inputs[k]`` at step k, the spec has provably failed by ``step``."""
+
+    step: int
+    initial: dict[str, float]
+    inputs: list[dict[str, float]]
 
 
 def margins_of(sampler: Sampler, spec: Spec, columns: Floats) -> Floats:
@@ -80,15 +89,15 @@ def steered_trajectory(
     distances = np.abs(np.abs(evaluate(spec.tape, states)) - abs(spec.sampled_margins(states)))
     distances = np.nan_to_num(distances[:, :, 0], nan=np.inf)
     spread = np.linspace(last, 0, _STEERED_STEPS if thorough else 1, endpoint=False).astype(int)
-    trials: list[tuple[int, Any, float]] = [
-        (k, step, sign)
+    trials = [
+        (k, steps, sign)
         for k in np.argsort(distances.min(axis=0), kind="stable").tolist()
-        for step in (int(distances[:, k].argmin()), slice(None), *spread.tolist())
+        for steps in ([distances[:, k].argmin()], range(last + 1), *spread[:, None])
         for sign in (-1.0, 1.0)
     ][: max(2, min(_STEERED_TRIALS, sampler.batch))]
     weights = np.zeros((last + 1, len(trials)))
-    for place, (_, step, sign) in enumerate(trials):
-        weights[step, place] = sign
+    for place, (_, steps, sign) in enumerate(trials):
+        weights[np.asarray(steps), place] = sign
     objective = spec.pushing(np.array([k for k, _, _ in trials]), weights)
     columns = np.repeat(coarse.stepwise(column[:, None]), len(trials), axis=1)
     with np.errstate(all="ignore"):
@@ -101,27 +110,27 @@ def _replayed_margins(sampler: Sampler, spec: Spec, witness: Witness) -> Floats:
     """Enclosures along the trajectory, as far as it provably exists."""
     start, inputs = witness.boxes()
     boxes = Replay(sampler.grid.problem.function.tape, start[None], inputs[None]).advance(
-        spec.model.steps
+        spec.system.steps
     )
-    return spec.over_boxes(boxes[0, : surely_alive(spec.model, boxes, from_start=True).sum()])
+    return spec.over_boxes(boxes[0, : surely_alive(spec.system, boxes, from_start=True).sum()])
 
 
 def _exact_margins(spec: Spec, witness: Witness) -> Floats:
     """The same in rationals, for as long as they stay short. This decides exact ties."""
-    model, margins = spec.model, spec.unknown()
+    system, margins = spec.system, spec.unknown()
     if any(low < high for member in {witness.start, *witness.inputs} for low, high in member):
         return margins
     state = tuple(x for x, _ in witness.start)
     try:
-        for step in range(min(model.steps, _MOST_EXACT_STEPS) + 1):
-            if not model._assumptions.admits(state):
+        for step in range(min(system.steps, _MOST_EXACT_STEPS) + 1):
+            if not system.assumptions.admits(state):
                 break
             point = state + tuple(x for x, _ in witness.inputs[step % len(witness.inputs)])
-            values = dict(zip(model.variables + model.inputs, map(number, point), strict=True))
+            values = dict(zip(system.variables + system.inputs, map(number, point), strict=True))
             for k, margin in enumerate(substitute(spec.expressions, values)):
                 if margin.op == "number":
                     margins[step, k] = float_down(margin.value), float_up(margin.value)
-            following = substitute(model._laws, values)
+            following = substitute(system.laws, values)
             if any(value.op != "number" for value in following):
                 break
             state = tuple(value.value for value in following)
@@ -130,9 +139,9 @@ def _exact_margins(spec: Spec, witness: Witness) -> Floats:
     return margins
 
 
-def _on_boundary(model: Model, witness: Witness) -> Witness:
-    inputs = {member: model._real_inputs.on_boundary(member) for member in set(witness.inputs)}
-    start = model._real_start.on_boundary(witness.start)
+def _on_boundary(system: System, witness: Witness) -> Witness:
+    inputs = {member: system.input_set.on_boundary(member) for member in set(witness.inputs)}
+    start = system.start.on_boundary(witness.start)
     return Witness(start, tuple(inputs[member] for member in witness.inputs))
 
 
@@ -140,23 +149,20 @@ def _named(names: Sequence[str], member: Member) -> dict[str, float]:
     return {name: float((low + high) / 2) for name, (low, high) in zip(names, member, strict=True)}
 
 
-def confirm(sampler: Sampler, spec: Spec, column: Floats) -> dict[str, Any] | None:
+def confirm(sampler: Sampler, spec: Spec, column: Floats) -> Counterexample | None:
     """The counterexample, with the first step by which it has failed; None unless it is proved."""
-    model, witness = spec.model, sampler.witness(column)
+    system, witness = spec.system, sampler.witness(column)
     if witness is None:
         return None
     margins = _replayed_margins(sampler, spec, witness)
-    if not spec.is_refuted(margins, model.steps):
-        witness = _on_boundary(model, witness)
+    if not spec.is_refuted(margins, system.steps):
+        witness = _on_boundary(system, witness)
         margins = _exact_margins(spec, witness)
-        if not spec.is_refuted(margins, model.steps):
+        if not spec.is_refuted(margins, system.steps):
             return None
     step = bisect.bisect_left(
-        range(model.steps), True, key=lambda last: spec.is_refuted(margins, last)
+        range(system.steps), True, key=lambda last: spec.is_refuted(margins, last)
     )
-    inputs = [_named(model.inputs, member) for member in witness.inputs]
-    return {
-        "step": step,
-        "initial": _named(model.variables, witness.start),
-        "inputs": [inputs[k % len(inputs)] for k in range(step)],
-    }
+    inputs = [_named(system.inputs, member) for member in witness.inputs]
+    initial = _named(system.variables, witness.start)
+    return Counterexample(step, initial, [inputs[k % len(inputs)] for k in range(step)])

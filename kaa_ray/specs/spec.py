@@ -10,11 +10,12 @@ from kaa_ray import limits
 from kaa_ray.errors import InputError
 from kaa_ray.model.evaluate import output_intervals
 from kaa_ray.model.expression import Expr, linear_form, postorder
+from kaa_ray.model.system import System
 from kaa_ray.model.tape import lower
 from kaa_ray.numerics.jit import Floats, Ints
 from kaa_ray.optimize.settings import choose_effort
 from kaa_ray.pieces.rows import Rows
-from kaa_ray.readers.model import Model
+from kaa_ray.pieces.union import widen
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.layout import is_moderate
 from kaa_ray.sets.polytope import Polytope, Vector
@@ -31,15 +32,15 @@ _MOST_WATCHED = 8
 class _Margin:
     """One comparison's margin. ``direction`` is its gradient, if it is linear."""
 
-    def __init__(self, expr: Expr, model: Model) -> None:
-        self._expr, self._model = expr, model
-        self.program = lower([expr], model.variables)
+    def __init__(self, expr: Expr, system: System) -> None:
+        self._expr, self._system = expr, system
+        self.program = lower([expr], system.variables)
         basis = choose_effort(self.program, "auto", True, None, None)[1]
         self._function = Function(
             self.program.tape, basis, THOROUGH, *cover_inputs(Polytope(0, ()))
         )
         form = linear_form(expr)
-        self.direction = form and tuple(form.get(name, Fraction(0)) for name in model.variables)
+        self.direction = form and tuple(form.get(name, Fraction(0)) for name in system.variables)
         self.is_oblique = self.direction is not None and sum(map(bool, self.direction)) > 1
 
     def over(self, rows: Rows) -> Floats:
@@ -58,19 +59,19 @@ class _Margin:
         )
         for k in np.flatnonzero(close)[:_MOST_EXACT_CHECKS].tolist() if self.direction else ():
             step = rows.first_step + k
-            facts = self._model._facts(step)
+            facts = self._system.facts(step)
             if facts or self.is_oblique:
                 self._narrow(
                     bounds[k],
-                    exact_range(self._expr, rows.bundle(step), self._model.variables, facts),
+                    exact_range(self._expr, rows.bundle(step), self._system.variables, facts),
                 )
         return bounds
 
     def _over_bundle(self, bundle: Bundle, step: int) -> tuple[float, float] | None:
-        model = self._model
+        system = self._system
         try:
             ranges = proved_ranges(
-                self.program, self._function, bundle, model.variables, model._facts(step)
+                self.program, self._function, bundle, system.variables, system.facts(step)
             )
         except OutOfDomain:
             return None
@@ -93,19 +94,19 @@ def _check_sizes(margin: Expr) -> None:
 
 
 class Spec:
-    def __init__(self, model: Model) -> None:
-        assert model.spec is not None
-        self.model, self.logic = model, Semantics(model._formula(model.spec))
-        if (needed := self.logic.formula.lookahead) > model.steps:
+    def __init__(self, system: System) -> None:
+        assert system.formula is not None
+        self.system, self.logic = system, Semantics(system.formula)
+        if (needed := self.logic.formula.lookahead) > system.steps:
             raise InputError(
-                f"spec: its windows reach step {needed}, but the run has {model.steps} steps. "
+                f"spec: its windows reach step {needed}, but the run has {system.steps} steps. "
                 f"Use --steps {needed}, or shorten the windows."
             )
         self.expressions = [comparison.margin for comparison in self.logic.comparisons]
         for expr in self.expressions:
             _check_sizes(expr)
-        self._margins = [_Margin(expr, model) for expr in self.expressions]
-        program = lower(self.expressions, model.variables)
+        self._margins = [_Margin(expr, system) for expr in self.expressions]
+        program = lower(self.expressions, system.variables)
         self.tape, self._reads = program.tape, program.uses.any(axis=0)
 
     @property
@@ -116,14 +117,15 @@ class Spec:
 
     def unknown(self) -> Floats:
         """``[step, comparison]`` pairs that say nothing."""
-        return np.tile([-np.inf, np.inf], (self.model.steps + 1, len(self._margins), 1))
+        return np.tile([-np.inf, np.inf], (self.system.steps + 1, len(self._margins), 1))
 
-    def over_rows(self, blocks: Sequence[Rows]) -> Floats:
-        margins = self.unknown()
+    def enter_rows(self, margins: Floats, blocks: Sequence[Rows]) -> None:
+        """Fill in the steps of these rows, which hold every piece of those steps."""
+        for rows in blocks:
+            margins[rows.steps.start : rows.steps.stop] = np.inf, -np.inf
         for rows in blocks:
             for k, margin in enumerate(self._margins):
-                margins[rows.steps.start : rows.steps.stop, k] = margin.over(rows)
-        return margins
+                widen(margins[rows.steps.start : rows.steps.stop, k], margin.over(rows))
 
     def over_boxes(self, boxes: Floats) -> Floats:
         margins = self.unknown()
@@ -182,5 +184,5 @@ class Spec:
 
 
 @lru_cache(maxsize=8)
-def spec_of(model: Model) -> Spec:
-    return Spec(model)
+def spec_of(system: System) -> Spec:
+    return Spec(system)

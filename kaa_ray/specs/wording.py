@@ -13,7 +13,7 @@ from kaa_ray.model.formula import (
     comparisons,
     is_timeless,
 )
-from kaa_ray.readers.model import Model
+from kaa_ray.model.system import System
 
 _LONGEST_SIDE = 200
 _LONGEST_QUOTE = 300
@@ -83,15 +83,15 @@ def _probably_meant(formula: Formula, untimed: list[Formula]) -> Formula:
     return _swapped(formula, {part: Connective("always", (part,)) for part in untimed})
 
 
-def scope_warning(formula: Formula, model: Model) -> str | None:
+def scope_warning(formula: Formula, system: System) -> str | None:
     """A warning if a comparison of states stands under no temporal operator."""
-    states = set(model.variables) - set(model.parameters)
+    states = set(system.variables) - set(system.parameters)
     untimed = [
         part
         for part in _outermost(formula)
         if is_timeless(part) and any(states & set(names_in(c.margin)) for c in comparisons(part))
     ]
-    if not untimed or not model.steps:
+    if not untimed or not system.steps:
         return None
     quoted = shorten("', '".join(map(spelt, untimed)), _LONGEST_QUOTE)
     meant = shorten(spelt(_probably_meant(formula, untimed)), _LONGEST_QUOTE)

@@ -1,7 +1,7 @@
 """Bounds on linear combinations of a tape's outputs over a bundle: TransformBundle's middle."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,6 +24,14 @@ EVERY_PAIR: Flags = np.empty((1, 0), dtype=np.bool_)
 _MOST_INPUT_COVERS = 12
 
 
+class Share(NamedTuple):
+    """Some of a step's pairs, with or without their directions' linear programs."""
+
+    parallelotopes: slice
+    directions: slice | Ints
+    programs: bool
+
+
 class Work(NamedTuple):
     """One step's optimisations. Parallelotope p is ``forms[p]`` and direction d is ``weights[d]``.
 
@@ -37,8 +45,8 @@ class Work(NamedTuple):
     slopes: Floats
     wanted: Flags
 
-    def part(self, parallelotopes: slice, directions: slice | Ints, programs: bool) -> "Work":
-        """Some of the pairs, with or without their directions' linear programs."""
+    def part(self, share: Share) -> "Work":
+        parallelotopes, directions, programs = share
         wanted = self.wanted[parallelotopes, directions].copy() if self.wanted.size else self.wanted
         slopes = self.slopes[directions].copy() if programs and len(self.slopes) else NOTHING
         return self._replace(
@@ -47,6 +55,18 @@ class Work(NamedTuple):
             slopes=slopes,
             wanted=wanted,
         )
+
+    def assembled(
+        self, shares: Sequence[Share], results: Sequence[tuple[Floats, Floats]]
+    ) -> tuple[Floats, Floats]:
+        """What ``solve`` gives for the whole, from what it gave for each share."""
+        shape = len(self.forms), len(self.weights), 2 if len(self.slopes) else 1
+        pairs, supports = np.tile([-np.inf, np.inf], (*shape, 1)), np.empty((len(self.slopes), 2))
+        for share, (bounds, support) in zip(shares, results, strict=True):
+            pairs[share.parallelotopes, share.directions] = bounds
+            if len(support):
+                supports[share.directions] = support
+        return pairs, supports
 
 
 @dataclass(frozen=True)

@@ -42,36 +42,39 @@ class Problem:
     """``watched`` directions are bounded at every step, beside those of the templates."""
 
     def __init__(self, model: Model, algorithm: Algorithm, watched: Sequence[Vector] = ()) -> None:
-        self.model, self.algorithm, self._watched = model, algorithm, tuple(watched)
-        self.dimension = n = len(model.variables)
+        self._model, self.algorithm, self._watched = model, algorithm, tuple(watched)
+        self.system = system = model.system
+        self.dimension = n = len(system.variables)
         self.tight = algorithm.method == "tight"
-        self.program = lower(model._laws, model.variables + model.inputs)
+        self.program = lower(system.laws, system.variables + system.inputs)
         effort, basis = choose_effort(
             self.program, algorithm.optimizer, self.tight, algorithm.precision, algorithm.max_boxes
         )
-        self.function = Function(self.program.tape, basis, effort, *cover_inputs(model._inputs))
+        self.function = Function(
+            self.program.tape, basis, effort, *cover_inputs(system.input_set.outer)
+        )
         self.bending = bending_variables(self.program)
         self.strategy: TemplateStrategy | None = None
         layout = Layout(n)
         if isinstance(algorithm.templates, FixedTemplates):
-            for template in algorithm.templates.choose(n, model._templates):
+            for template in algorithm.templates.choose(n, system.templates):
                 layout.add_template(template)
         else:
             self.strategy = algorithm.templates
-        self.assumptions = Assumptions(model._assumptions, layout)
+        self.assumptions = Assumptions(system.assumptions, layout)
         for direction in [
             *watched,
-            *guarded_directions(self.program, model.variables) * self.tight,
+            *guarded_directions(self.program, system.variables) * self.tight,
         ]:
             layout.add_row(direction)
         layout.complete()
         self.fixed_directions, self.fixed_templates = layout.arrays()
         self._templates: dict[int, Ints] = {}
-        largest = max(1.0, *(float(max(-low, high)) for low, high in model._initial.box))
+        largest = max(1.0, *(float(max(-low, high)) for low, high in system.initial.box))
         # Beyond this a run has diverged. In most models a box's volume is then still a double.
         self.limit = min(limits.MAGNITUDE, max(0.5 * 10.0 ** (300 / n), 1e20 * largest))
-        layout.add_polytope(model._start)
-        self.start = layout.around(model._start)
+        layout.add_polytope(system.start.outer)
+        self.start = layout.around(system.start.outer)
 
     def templates_with(self, added: int) -> Ints:
         """The fixed templates, then ``added`` ones whose rows follow the fixed directions."""
@@ -90,7 +93,7 @@ class Problem:
         return narrowed
 
     def __reduce__(self) -> tuple[object, ...]:
-        return prepare, (self.model, self.algorithm, self._watched)
+        return prepare, (self._model, self.algorithm, self._watched)
 
 
 def prepare(model: Model, algorithm: Algorithm, watched: tuple[Vector, ...] = ()) -> Problem:

@@ -80,10 +80,10 @@ def _restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
 def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
     """TransformBundle. Only ``solver`` differs between this process and a cluster."""
     step, bundle, history, flow, intact = state
-    model, function = problem.model, problem.function
+    system, function = problem.system, problem.function
     try:
         ranges = proved_ranges(
-            problem.program, function, bundle, model.variables, model._facts(step)
+            problem.program, function, bundle, system.variables, system.facts(step)
         )
     except OutOfDomain as error:
         return Stop("domain-error", step + 1, str(error))

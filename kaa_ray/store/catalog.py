@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,8 +10,7 @@ import pyarrow as pa
 
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.readers.model import model_from_stored_text
-from kaa_ray.results.flowpipe import Flowpipe, facts_as_html
-from kaa_ray.results.verdict import Verdict
+from kaa_ray.runs.outcome import Outcome
 from kaa_ray.store import tables
 from kaa_ray.store.copies import Copies, Place
 from kaa_ray.store.faults import faults_of, faults_since
@@ -23,23 +22,11 @@ _RECORDS_AT_ONCE = 10_000
 _log = logging.getLogger("kaa_ray")
 
 
-class _FlaggedVerdict(Verdict):
-    """A stored verdict that a corrected fault could have touched."""
+class Catalog:
+    """The runs in a folder as they were when it was opened, whatever others write to it later.
 
-    def facts(self) -> list[tuple[str, str]]:
-        return [*super().facts(), *(("flagged", fault) for fault in self.flowpipe.faults)]
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, flagged: see flowpipe.faults>"
-
-
-class Results:
-    """The runs in a folder. ``runs`` is their ``pyarrow.Table`` and ``bundles`` their dataset.
-
-    Indexing by position, by the start of a run's id or by a model's name gives a Flowpipe, and
-    iterating gives those of all the runs that did not fail. Nothing here writes to the folder;
-    ``damaged`` describes the files that were left out. These are the runs as they were when the
-    folder was opened, whatever others write to it later.
+    ``runs`` is their ``pyarrow.Table`` and ``bundles`` their dataset. Nothing here writes to the
+    folder. ``damaged`` describes the files that were left out.
     """
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
@@ -130,10 +117,6 @@ class Results:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def __iter__(self) -> Iterator[Flowpipe]:
-        statuses = self.runs["status"].to_pylist()  # This finds all the faults in one pass.
-        return (self[row] for row, status in enumerate(statuses) if status != "failed")
-
     def find(self, key: str) -> list[int]:
         """The positions of the runs of the model with this name, or whose ids begin with it."""
         models = self.column("model")
@@ -144,7 +127,8 @@ class Results:
             raise InputError(f"{self.location} has no run '{shorten(key)}'. {hint}")
         return found
 
-    def __getitem__(self, key: int | str) -> Flowpipe:
+    def outcome(self, key: int | str) -> Outcome:
+        """By position, by the start of a run's id or by a model's name."""
         rows = self.find(key) if isinstance(key, str) else [range(len(self))[key]]
         if len(rows) > 1:
             raise InputError(
@@ -160,24 +144,5 @@ class Results:
         for fault in record["faults"]:
             _log.warning(f"Run {record['run'][:8]} is flagged. {fault}")
         read = partial(self._copies.rows, record)
-        return Flowpipe(
-            model_from_stored_text(record["model_toml"]), tables.summary_of(record), settings, read
-        )
-
-    def verdict(self, key: int | str) -> Verdict:
-        flowpipe = self[key]
-        if not flowpipe._summary.answer:
-            raise InputError(f"run {flowpipe.run} had no spec, so it has no verdict.")
-        return _FlaggedVerdict(flowpipe) if flowpipe.faults else Verdict(flowpipe)
-
-    def __repr__(self) -> str:
-        return f"<Results in {self.location!r}: {len(self):,} runs>"
-
-    def _repr_html_(self) -> str:
-        counts = [
-            (item["values"], f"{item['counts']:,}")
-            for item in self.runs["status"].value_counts().to_pylist()
-        ]
-        if flagged := sum(map(bool, self._faults.values())):
-            counts.append(("flagged", f"{flagged:,}: see the column 'faults' of runs"))
-        return facts_as_html([("results", self.location), *counts])
+        model = model_from_stored_text(record["model_toml"])
+        return Outcome(model, tables.summary_of(record), settings, read)

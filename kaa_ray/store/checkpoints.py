@@ -1,4 +1,4 @@
-"""Checkpoints of long runs: the job, and the rows that it made since its last checkpoint.
+"""Checkpoints of long runs: the run, and the rows that it made since its last checkpoint.
 
 A file is named ``run-token-parent``, so two writers that compute the same run cannot mix chains.
 Sweeps and single runs share them, so either can go on from where the other was cut off.
@@ -14,7 +14,7 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
-from kaa_ray.runs.job import Job
+from kaa_ray.runs.run import Run
 from kaa_ray.store.folder import Folder, Vanished
 from kaa_ray.store.spool import DataUnpickler, Spool
 
@@ -26,7 +26,7 @@ _log = logging.getLogger("kaa_ray")
 
 @cache
 def _code_version() -> bytes:
-    """A job's fields are private, so only the code that wrote a checkpoint may read it."""
+    """A run's fields are private, so only the code that wrote a checkpoint may read it."""
     sources = sorted(Path(__file__).resolve().parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
@@ -64,15 +64,15 @@ class Chain:
         self._saved, self._saved_at = 0, 0.0
 
     def is_due(self, elapsed: float) -> bool:
-        """Whether a job that has worked for this long should be saved: soon, then more rarely."""
+        """Whether a run that has worked for this long should be saved: soon, then more rarely."""
         interval = min(max(_FIRST_SECONDS, self._saved_at / 4), _LONGEST_SECONDS)
         return elapsed - self._saved_at >= interval
 
-    def save(self, job: Job) -> None:
+    def save(self, run: Run) -> None:
         parent = self.names[-1].split("-")[1] if self.names else _root()
         token = f"{len(self.names):08d}{uuid.uuid4().hex[:8]}"
-        name = f"{CHECKPOINTS}/{job.request.id}-{token}-{parent}"
-        state = pickle.dumps(job, pickle.HIGHEST_PROTOCOL)
+        name = f"{CHECKPOINTS}/{run.request.id}-{token}-{parent}"
+        state = pickle.dumps(run, pickle.HIGHEST_PROTOCOL)
         with self._folder.create(name) as file:
             head = _code_version() + len(state).to_bytes(8) + state
             file.write(head)
@@ -82,28 +82,28 @@ class Chain:
                 checksum = zlib.crc32(block, checksum)
             file.write(checksum.to_bytes(4))
         self.names.append(name)
-        self._saved, self._saved_at = self._spool.size, job.elapsed
+        self._saved, self._saved_at = self._spool.size, run.elapsed
 
-    def restore(self, names: list[str], run: str) -> Job | None:
-        """Refill the spool from the chain's sound beginning, and return the job at that point."""
-        job = None
+    def restore(self, names: list[str], run_id: str) -> Run | None:
+        """Refill the spool from the chain's sound beginning, and return the run at that point."""
+        run = None
         for name in names:
             try:
                 found = self._read(name)
             except Vanished:  # Another writer has finished the run.
                 break
-            if found is None or found.request.id != run:
+            if found is None or found.request.id != run_id:
                 _log.warning(
                     f"The checkpoint {name} cannot be used. The run goes on from before it."
                 )
                 self._folder.remove(name)  # Or its chain would hide the one that begins now.
                 break
-            job, self._saved, self._saved_at = found, self._spool.size, found.elapsed
+            run, self._saved, self._saved_at = found, self._spool.size, found.elapsed
             self.names.append(name)
         self._spool.cut_back(self._saved)
-        return job
+        return run
 
-    def _read(self, name: str) -> Job | None:
+    def _read(self, name: str) -> Run | None:
         with self._folder.open(name) as file:
             head, end = file.read(40), file.size() - 4
             length = int.from_bytes(head[32:])
@@ -117,7 +117,7 @@ class Chain:
             if file.read(4) != checksum.to_bytes(4):
                 return None
         try:
-            job = DataUnpickler(io.BytesIO(state)).load()
+            run = DataUnpickler(io.BytesIO(state)).load()
         except pickle.UnpicklingError:
             return None
-        return job if isinstance(job, Job) else None
+        return run if isinstance(run, Run) else None

@@ -3,7 +3,6 @@
 import copy
 import errno
 import os
-import re
 import time
 import uuid
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import fs
 
-from kaa_ray.errors import InputError, StorageError, printable, shorten
+from kaa_ray.errors import InputError, StorageError, printable, shorten, without_secrets
 
 STAGING, SUPERSEDED = ".staging", "superseded"
 _ABANDONED_SECONDS = 24 * 3600
@@ -41,7 +40,7 @@ class Folder:
     def __init__(self, location: str | os.PathLike[str]) -> None:
         text = os.fspath(location)
         # A URI may carry a password, which must stay out of messages.
-        self.shown = printable(re.sub(r"(?<=://)[^@]*:[^@]*@|(?<=[^/])\?[a-z_]+=.*", "", text))
+        self.shown = printable(without_secrets(text))
         if not text:
             raise InputError("the results folder has no name. Give a path or a URI.")
         if "://" in text:

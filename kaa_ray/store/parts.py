@@ -49,7 +49,7 @@ class MissingBundles(DamagedFile):
 class Finished(NamedTuple):
     """A row of the runs table, and the run's bundles."""
 
-    record: dict[str, Any]
+    record: tables.Record
     rows: Iterable[Rows]
 
 

@@ -9,9 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from kaa_ray.pieces.rows import Rows
-from kaa_ray.results.flowpipe import Flowpipe
-from kaa_ray.runs.request import Request, settings_of
+from kaa_ray.runs.answer import Answer, Paving
+from kaa_ray.runs.options import COLUMNS, OPTIONS
+from kaa_ray.runs.outcome import Outcome
+from kaa_ray.runs.request import Request
 from kaa_ray.runs.summary import Summary
+from kaa_ray.specs.counterexample import Counterexample
 from kaa_ray.version import VERSION
 
 Record = Mapping[str, Any]
@@ -38,21 +41,10 @@ BUNDLES = pa.schema(
         "volume": _REAL,
     }
 )
+_OPTION_TYPES = {"whole": _WHOLE, "positive": _REAL, "factor": _REAL, "flag": pa.bool_()}
 SETTINGS = {
     **dict.fromkeys(("task", "strategy"), _TEXT),
-    **dict.fromkeys(("pca", "linear"), _WHOLE),
-    "static": pa.bool_(),
-    **dict.fromkeys(("random", "random_diagonal", "seed"), _WHOLE),
-    **dict.fromkeys(("method", "optimizer", "transform"), _TEXT),
-    "precision": _REAL,
-    **dict.fromkeys(("max_boxes", "horizon"), _WHOLE),
-    "scale": _REAL,
-    "set": _TEXT,
-    "split": _WHOLE,
-    **dict.fromkeys(("tolerance", "time_limit"), _REAL),
-    "max_pieces": _WHOLE,
-    "spec": _TEXT,
-    "undecided": _REAL,
+    **{column: _OPTION_TYPES.get(OPTIONS[name].kind, _TEXT) for column, name in COLUMNS.items()},
 }
 _OUTCOME = {
     "status": _TEXT,
@@ -125,14 +117,15 @@ def metadata(models: Iterable[str]) -> dict[bytes, bytes]:
     }
 
 
-def run_record(request: Request, summary: Summary) -> dict[str, Any]:
+def run_record(request: Request, summary: Summary) -> Record:
     lower, upper = zip(*summary.final_box.values(), strict=True)
-    answer = {k: json.dumps(v) if k in _ANSWER_JSON else v for k, v in summary.answer.items()}
+    answer = summary.answer.to_json() if summary.answer else {}
+    answer |= {key: json.dumps(answer[key]) for key in _ANSWER_JSON if key in answer}
     finals = {"final_lower": lower, "final_upper": upper, "model_toml": request.model.to_toml()}
-    return settings_of(request) | vars(summary) | answer | finals
+    return request.columns | vars(summary) | answer | finals
 
 
-def failure_record(request: Request, error: str) -> dict[str, Any]:
+def failure_record(request: Request, error: str) -> Record:
     outcome = {
         "status": "failed",
         "complete": False,
@@ -140,19 +133,28 @@ def failure_record(request: Request, error: str) -> dict[str, Any]:
         "version": VERSION,
         "model_toml": request.base.to_toml(),
     }
-    return {"run": request.id, "model": request.base.name} | settings_of(request) | outcome
+    return {"run": request.id, "model": request.base.name} | request.columns | outcome
+
+
+def answer_of(record: Record) -> Answer | None:
+    if record["verdict"] is None:
+        return None
+    found, paving = (record[key] and json.loads(record[key]) for key in _ANSWER_JSON)
+    return Answer(
+        **{key: record[key] for key in ("spec", "understood", *_ANSWER)},
+        warnings=record["warnings"] or [],
+        counterexample=found and Counterexample(**found),
+        paving=paving and Paving.from_json(paving),
+    )
 
 
 def summary_of(record: Record) -> Summary:
-    plain = ("spec", *_ANSWER, *_ANSWER_NOTES)
-    answer = {key: record[key] for key in plain if record[key] is not None}
-    answer |= {key: json.loads(record[key]) for key in _ANSWER_JSON if record[key] is not None}
     ends = zip(record["variables"], record["final_lower"], record["final_upper"], strict=True)
     box = {name: [low, high] for name, low, high in ends}
     return Summary(
         **{key: record[key] for key in ("run", "model", "version", *_OUTCOME)},
         final_box=box,
-        answer=answer,
+        answer=answer_of(record),
         faults=record.get("faults", []),
     )
 
@@ -192,11 +194,10 @@ def bundles_batch(blocks: Sequence[tuple[str, Rows]]) -> Any:
     return pa.record_batch(columns, schema=BUNDLES)
 
 
-def flowpipe_table(flowpipe: Flowpipe) -> Any:
-    batches = [bundles_batch([(flowpipe.run, rows)]) for rows in flowpipe._rows()]
-    return pa.Table.from_batches(batches).replace_schema_metadata(
-        metadata([flowpipe.model.to_toml()])
-    )
+def flowpipe_table(outcome: Outcome) -> Any:
+    batches = [bundles_batch([(outcome.summary.run, rows)]) for rows in outcome.rows()]
+    described = metadata([outcome.model.to_toml()])
+    return pa.Table.from_batches(batches).replace_schema_metadata(described)
 
 
 def from_steps(batch: Any, first_steps: Mapping[int, int]) -> Any:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from kaa_ray.errors import StorageError
 from kaa_ray.numerics.jit import clock
-from kaa_ray.pieces.piece import Executor
-from kaa_ray.runs.job import Job
-from kaa_ray.runs.jobs import make_job
+from kaa_ray.pieces.executor import Executor
 from kaa_ray.runs.request import Request
+from kaa_ray.runs.run import Run
+from kaa_ray.runs.start import start_run
 from kaa_ray.store.checkpoints import Chain
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.parts import Finished, write_part
@@ -49,7 +49,7 @@ class Report(NamedTuple):
 @dataclass
 class _Open:
     index: int
-    job: Job
+    run: Run
     spool: Spool
     chain: Chain
 
@@ -70,14 +70,16 @@ class BatchRunner:
                 break
             request = self.sweep.request(index)
             try:
-                run = self._open = self._open or self._begin(
+                current = self._open = self._open or self._begin(
                     index, request, [] if finished else batch.checkpoints
                 )
-                if not self._advance(run, executor):
-                    run.chain.save(run.job)
+                if not self._advance(current, executor):
+                    current.chain.save(current.run)
                     break
-                finished[index] = Finished(run_record(request, run.job.summary()), run.spool)
-                size += run.spool.size
+                finished[index] = Finished(
+                    run_record(request, current.run.summary()), current.spool
+                )
+                size += current.spool.size
             except StorageError:
                 raise
             except Exception as error:
@@ -110,17 +112,17 @@ class BatchRunner:
     def _begin(self, index: int, request: Request, checkpoints: list[str]) -> _Open:
         spool = Spool(self.folder)
         chain = Chain(self.folder, spool)
-        job = chain.restore(checkpoints, request.id)
-        self._resumed += job is not None
-        return _Open(index, job or make_job(request), spool, chain)
+        run = chain.restore(checkpoints, request.id)
+        self._resumed += run is not None
+        return _Open(index, run or start_run(request), spool, chain)
 
     @staticmethod
-    def _advance(run: _Open, executor: Executor) -> bool:
+    def _advance(current: _Open, executor: Executor) -> bool:
         """Work until the run is done, or a checkpoint is due."""
-        job = run.job
-        while not job.done and not run.chain.is_due(job.elapsed):
-            run.spool.add(job.work(executor))
-        return job.done
+        run = current.run
+        while not run.done and not current.chain.is_due(run.elapsed):
+            current.spool.add(run.work(executor))
+        return run.done
 
 
 def _describe(error: Exception) -> str:

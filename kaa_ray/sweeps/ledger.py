@@ -6,9 +6,9 @@ from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from kaa_ray.pieces.piece import InProcess
-from kaa_ray.runs.job import Progress
-from kaa_ray.store.catalog import Results
+from kaa_ray.errors import without_secrets
+from kaa_ray.pieces.executor import InProcess
+from kaa_ray.runs.policy import Progress
 from kaa_ray.store.checkpoints import checkpoint_files, longest_chain
 from kaa_ray.store.folder import SUPERSEDED, Folder
 from kaa_ray.store.parts import Finished, write_part
@@ -24,9 +24,8 @@ _log = logging.getLogger("kaa_ray")
 
 
 @dataclass
-class SweepResult:
-    """``runs = computed + reused + failed``. ``resumed`` runs went on from a checkpoint, and
-    ``nodes`` counts the runs that each machine did."""
+class Counts:
+    """What became of a sweep's runs."""
 
     out: str
     runs: int
@@ -37,9 +36,10 @@ class SweepResult:
     seconds: float = 0.0
     nodes: dict[str, int] = field(default_factory=dict)
 
-    def open(self) -> Results:
-        """Everything in the folder, which other sweeps may have added to."""
-        return Results(self.out)
+    def __repr__(self) -> str:
+        shown = vars(self) | {"out": without_secrets(self.out)}
+        entries = ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        return f"{type(self).__name__}({entries})"
 
 
 class Ledger:
@@ -67,7 +67,7 @@ class Ledger:
         self._again = deque([index] for index in self._checkpoints)
         self._deaths: Counter[int] = Counter()
         self.started, self._busy_seconds = time.monotonic(), 0.0
-        self.result = SweepResult(folder.location, len(runs), reused=len(runs) - len(left))
+        self.result = Counts(folder.location, len(runs), reused=len(runs) - len(left))
 
     @property
     def waiting(self) -> int:
@@ -138,7 +138,7 @@ class Ledger:
         total = self.result.runs - self.result.reused
         self._report(Progress(total - self.unfinished, total, "runs"))
 
-    def close(self) -> SweepResult:
+    def close(self) -> Counts:
         self.result.seconds = time.monotonic() - self.started
         finish_writing(self._index)
         return self.result

@@ -12,7 +12,6 @@ from kaa_ray.errors import InputError, printable, shorten
 from kaa_ray.model.numbers import describe
 from kaa_ray.readers.files import read_assignment
 from kaa_ray.readers.model import Model
-from kaa_ray.runs.jobs import check_request
 from kaa_ray.runs.request import Request, make_request
 
 Axes = dict[str, list[Any]]
@@ -20,12 +19,15 @@ Axes = dict[str, list[Any]]
 
 @dataclass
 class Sweep:
-    """Each case maps keys to the values to cross. ``placement`` holds the file's own defaults."""
+    """Each case maps keys to the values to cross. The last three fields are the file's own
+    defaults for where to run, as it gave them."""
 
     source: str
     cases: list[Axes]
-    placement: dict[str, Any]
     model_names: list[str]
+    ray: str | None = None
+    grain: str | None = None
+    workers: int | None = None
 
     def __post_init__(self) -> None:
         sizes = (math.prod(map(len, axes.values())) for axes in self.cases)
@@ -69,11 +71,9 @@ class Sweep:
         for index in indices:
             try:
                 request = self.request(index)
-                variant = hash(
-                    (request.base, request.steps, request.scale, request.set, request.spec)
-                )
+                variant = hash((request.base, request.changes))
                 if variant not in variants:
-                    check_request(request)
+                    request.check()
                     variants.add(variant)
             except InputError as error:
                 run = shorten(self.describe(index), 150)

@@ -11,7 +11,7 @@ from kaa_ray.model.numbers import describe
 from kaa_ray.readers.files import line_of, parse_toml, read_text
 from kaa_ray.readers.load import read_model
 from kaa_ray.readers.model import Model
-from kaa_ray.runs.request import OPTIONS
+from kaa_ray.runs.options import OPTIONS
 from kaa_ray.sweeps.sweep import Axes, Sweep
 
 _PLACEMENT = ("ray", "grain", "workers")
@@ -114,7 +114,7 @@ class _Reader:
                 "grid", "seed", "no run draws random templates. Add random or random-diagonal."
             )
         try:
-            return Sweep(self.source, cases, self.placement, list(self._models))
+            return Sweep(self.source, cases, list(self._models), **self.placement)
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from None
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.cells import Cell, Grid
-from kaa_ray.pieces.union import FLAT, Totals
+from kaa_ray.pieces.union import FLAT, Totals, empty_boxes
 from kaa_ray.trajectories.replay import Replay
 from kaa_ray.trajectories.samples import Sampler, surely_alive
 
@@ -60,14 +60,14 @@ def inner_boxes(grid: Grid, cell: Cell, steps: int, tries: int, keep: int) -> It
     columns = _extreme_columns(sampler, tries, keep)
     witnesses = list(filter(None, map(sampler.witness, columns.T)))
     if not witnesses:
-        yield np.tile([np.inf, -np.inf], (steps + 1, grid.problem.dimension, 1))
+        yield empty_boxes(steps, grid.problem.dimension)
         return
     starts, inputs = zip(*(witness.boxes() for witness in witnesses), strict=True)
     replay = Replay(grid.problem.function.tape, np.array(starts), np.array(inputs))
     survivors = np.ones((len(starts), 1), dtype=np.bool_)
     for first in range(0, max(1, steps), _BLOCK):
         boxes = replay.advance(min(_BLOCK, steps - first))
-        alive = surely_alive(grid.problem.model, boxes, first == 0) & survivors
+        alive = surely_alive(grid.problem.system, boxes, first == 0) & survivors
         survivors = alive[:, -1:]
         lowest = np.where(alive[..., None], boxes[..., 1], np.inf).min(axis=0)
         highest = np.where(alive[..., None], boxes[..., 0], -np.inf).max(axis=0)

@@ -8,11 +8,11 @@ import numpy as np
 
 from kaa_ray.model.evaluate import output_intervals, simulate
 from kaa_ray.model.expression import apply, number, symbol
+from kaa_ray.model.system import System
 from kaa_ray.model.tape import Tape, lower
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.pieces.cells import Cell, Grid
 from kaa_ray.pieces.points import pull_inside
-from kaa_ray.readers.model import Model
 from kaa_ray.sets.region import Member
 from kaa_ray.trajectories.replay import enclosing_box
 
@@ -40,8 +40,12 @@ class Sampler:
 
     def __init__(self, grid: Grid, cell: Cell, steps: int, stepwise: bool = False) -> None:
         self.grid, self.cell, self.steps = grid, cell, steps
-        model = grid.problem.model
-        self._n, self._r, self._inputs = len(model.variables), len(model.inputs), grid.inputs(cell)
+        system = grid.problem.system
+        self._n, self._r, self._inputs = (
+            len(system.variables),
+            len(system.inputs),
+            grid.inputs(cell),
+        )
         period = max(1, min(steps, _LONGEST_INPUT_PERIOD)) if self._r else 1
         self._stretches = min(period, _INPUT_STRETCHES, max(1, 200 // max(1, self._r)))
         self._stretches = period if stepwise else self._stretches
@@ -80,7 +84,7 @@ class Sampler:
         shaped = columns[self._n :].reshape(self._stretches, self._r, count)
         inputs = self.grid.place(self.cell, shaped, self._n)
         if inside:
-            starts = pull_inside(self.grid.problem.model._start, starts)
+            starts = pull_inside(self.grid.problem.system.start.outer, starts)
             if self._inputs.oblique:
                 pulled = pull_inside(self._inputs, inputs.transpose(1, 0, 2).reshape(self._r, -1))
                 inputs = pulled.reshape(self._r, self._stretches, count).transpose(1, 0, 2)
@@ -110,10 +114,10 @@ class Sampler:
         alive = (np.abs(states) <= 1e300).all(axis=1)
         if inside and problem.assumptions:
             noise = 1e-13 * np.abs(states).max(axis=1)
-            margins = evaluate(_assumption_tape(problem.model), states)
+            margins = evaluate(_assumption_tape(problem.system), states)
             kept = margins >= -noise[:, None]
             # A witness is moved off a strict boundary at step 0, but cannot be later.
-            kept[1:] &= (margins[1:] > 0) | ~_strictness(problem.model)[:, None]
+            kept[1:] &= (margins[1:] > 0) | ~_strictness(problem.system)[:, None]
             alive &= kept.all(axis=1)
         if not alive.all():
             states = np.where(np.logical_and.accumulate(alive)[:, None], states, np.nan)
@@ -121,11 +125,11 @@ class Sampler:
 
     def witness(self, column: Floats) -> Witness | None:
         """None if no point near the column can be shown to be in the model's own sets."""
-        model, (starts, inputs) = self.grid.problem.model, self._points(column[:, None], True)
+        system, (starts, inputs) = self.grid.problem.system, self._points(column[:, None], True)
         values = [tuple(point) for point in inputs[:, :, 0].tolist()]
-        found = {point: model._real_inputs.member_near(point) for point in set(values)}
+        found = {point: system.input_set.member_near(point) for point in set(values)}
         members = {point: member for point, member in found.items() if member is not None}
-        start = model._real_start.member_near(starts[:, 0].tolist())
+        start = system.start.member_near(starts[:, 0].tolist())
         if start is None or len(members) < len(found):
             return None
         return Witness(start, tuple(members[values[k]] for k in self._stretch_of.tolist()))
@@ -156,27 +160,27 @@ def evaluate(tape: Tape, states: Floats) -> Floats:
 
 
 @lru_cache(maxsize=8)
-def _assumption_tape(model: Model) -> Tape:
+def _assumption_tape(system: System) -> Tape:
     """One output for each assumption, which is negative where that is broken."""
     margins = []
-    for constraint in model._assumptions.constraints:
+    for constraint in system.assumptions.constraints:
         margin = number(-(constraint.lower or 0))
         for j, a in constraint.terms:
-            margin = apply("+", margin, apply("*", number(a), symbol(model.variables[j])))
+            margin = apply("+", margin, apply("*", number(a), symbol(system.variables[j])))
         margins.append(margin)
-    return lower(margins, model.variables).tape
+    return lower(margins, system.variables).tape
 
 
-def _strictness(model: Model) -> Flags:
-    return np.array([constraint.strict for constraint in model._assumptions.constraints])
+def _strictness(system: System) -> Flags:
+    return np.array([constraint.strict for constraint in system.assumptions.constraints])
 
 
-def surely_alive(model: Model, boxes: Floats, from_start: bool) -> Flags:
+def surely_alive(system: System, boxes: Floats, from_start: bool) -> Flags:
     """For replayed ``boxes[trajectory, step]``: where it provably is defined and not dropped."""
     alive = np.isfinite(boxes).all(axis=(2, 3))
-    if model._assumptions.constraints:
-        margins = output_intervals(_assumption_tape(model), boxes.reshape(-1, *boxes.shape[2:]))
-        met = np.where(_strictness(model), margins[:, :, 0] > 0, margins[:, :, 0] >= 0)
+    if system.assumptions.constraints:
+        margins = output_intervals(_assumption_tape(system), boxes.reshape(-1, *boxes.shape[2:]))
+        met = np.where(_strictness(system), margins[:, :, 0] > 0, margins[:, :, 0] >= 0)
         kept = np.reshape(met.all(axis=1), boxes.shape[:2])
         kept[:, 0] |= from_start  # A witness starts exactly inside.
         alive &= kept

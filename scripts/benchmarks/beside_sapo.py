@@ -101,7 +101,7 @@ def _compare(options: Namespace, path: Path) -> list[str]:
         )
         return [model.origin.problem, str(model.steps), answer.verdict + (paving or ""), "", ""]
     flowpipe = kr.reach(model)
-    states = simulated(flowpipe, 600)
+    states = simulated(flowpipe.outcome, 600)
     low, high = np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)
 
     def holds_simulation(boxes: np.ndarray) -> bool:

@@ -14,7 +14,7 @@ from measure import duration, figures_of, in_turn, kaa_ray, one_core, print_tabl
 import kaa_ray as kr
 from kaa_ray.readers.bundled import bundled_models
 from kaa_ray.report import style
-from kaa_ray.runs.summary import percent_up
+from kaa_ray.runs.rounded import percent_up
 from kaa_ray.step import image
 from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.transform import first_state, transform

@@ -43,13 +43,13 @@ def _polynomial(law, names) -> str:
 def to_sil(model: kr.Model, adaptive: bool = False) -> str:
     """The same map, box, steps and static templates. With ``adaptive``, Sapo aims them itself."""
     layout = Layout(len(model.variables))
-    for template in kr.Static().choose(len(model.variables), model._templates):
+    for template in kr.Static().choose(len(model.variables), model.system.templates):
         layout.add_template(template)
     directions, templates = layout.arrays()
     lines = ["problem: reachability;", f"iterations: {model.steps};"]
-    for name, ends in zip(model.variables, model._initial.box, strict=True):
+    for name, ends in zip(model.variables, model.system.initial.box, strict=True):
         lines.append("var {} in [{}, {}];".format(name, *map(format_number, ends)))
-    for name, law in zip(model.variables, model._laws, strict=True):
+    for name, law in zip(model.variables, model.system.laws, strict=True):
         lines.append(f"next({name}) = {_polynomial(law, model.variables)};")
     for row in directions[len(model.variables) :].tolist():
         terms = [f"({a!r})*{name}" for a, name in zip(row, model.variables, strict=True) if a]

@@ -40,7 +40,7 @@ def read_sil(text: str, source: str, name: str) -> Model:
         ]
         problem: Any = (found.problem or "").removesuffix("_validation")
         transform: Any = found.settings.get("transformation", "AFO").lower()
-        return Model._from_entries(entries, Origin(tuple(notes), problem, transform))
+        return Model.from_entries(entries, Origin(tuple(notes), problem, transform))
     except SilError as error:
         if error.position is None:
             raise InputError(f"{source}: {error}") from None

@@ -1,0 +1,1 @@
+"""What differs between a fixed split, a tolerance, a proof and a paving."""

@@ -1,0 +1,135 @@
+"""Sorts the initial set into safe, unsafe and undecided cells, halving the undecided ones."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kaa_ray.pieces.cells import Cell, Grid, grid_of
+from kaa_ray.pieces.family import Family
+from kaa_ray.runs.answer import CLASSES, Class
+from kaa_ray.runs.policies.judge import Judge, Leaf
+from kaa_ray.runs.policy import Budget, Progress, Trial
+from kaa_ray.specs.counterexample import Counterexample
+from kaa_ray.step.problem import Problem
+from kaa_ray.trajectories.cuts import split_cells
+
+
+@dataclass
+class Search:
+    """Breadth first, so the largest cells are decided first. Those ``unexamined``, ``undecided``
+    and ``settled`` cover the initial set at all times."""
+
+    problem: Problem
+    split: int  # How many cells it begins with.
+    cut_inputs: bool = False
+    target: float | None = None  # The share that a paving may leave undecided. None for a proof.
+    time_share: float = 1.0  # Of the time limit.
+    counterexample: Counterexample | None = None
+    sampled: float = np.inf  # The lowest margin that simulation has seen.
+    count: int = 0
+    unexamined: deque[Cell] = field(default_factory=deque)
+    undecided: deque[Leaf] = field(default_factory=deque)
+    settled: list[Leaf] = field(default_factory=list)
+    shares: dict[Class, float] = field(default_factory=lambda: dict.fromkeys(CLASSES, 0.0))
+    halves: list[int] = field(default_factory=list)  # For each cell whose halves are on trial.
+    probing: bool = False
+    probed: bool = False
+    ending: str = ""  # Why it was cut short.
+
+    @property
+    def grid(self) -> Grid:
+        return grid_of(self.problem, self.cut_inputs)
+
+    @property
+    def open_share(self) -> float:
+        return max(0.0, self.shares["undecided"]) / (sum(self.shares.values()) or 1.0)
+
+    @property
+    def is_safe(self) -> bool:
+        return all(leaf.verdict == "safe" for leaf in self.settled)
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self.count, None, f"pieces, {self.open_share:.1%} undecided")
+
+    def families(self) -> list[Family]:
+        return [self._family(leaf.cell) for leaf in self.settled]
+
+    def next_trials(self, width: int, budget: Budget) -> list[Trial[Leaf]]:
+        if not self.count:
+            self.unexamined.extend(split_cells(self.grid, self.split, self.problem.system.steps))
+            self.count = len(self.unexamined)
+        cells = [self.unexamined.popleft() for _ in range(min(width, len(self.unexamined)))]
+        while not cells and not self._is_over(budget):
+            cells = self._probe() or self._halve(width, budget)
+        if not cells:
+            self.settled += self.undecided
+            self.undecided.clear()
+        searches = self.counterexample is None
+        return [Trial(self._family(cell), Judge(self.problem, searches)) for cell in cells]
+
+    def learn(self, findings: list[Leaf], budget: Budget) -> list[bytes]:
+        if self.probing:
+            self.probing, self.counterexample = False, findings[0].counterexample
+            if findings[0].verdict != "safe":
+                self.ending = (
+                    "even a single initial state cannot be decided, so splitting would not help"
+                )
+            return []
+        if not self.halves:
+            for leaf in findings:
+                self._accept(leaf)
+        children, replaced = iter(findings), []
+        # A cell gives way only to both its halves, and only if one worker would have got to it.
+        for position, count in enumerate(self.halves):
+            if position and self._is_over(budget):
+                break
+            parent = self.undecided.popleft()
+            replaced.append(self._family(parent.cell).key)
+            self.shares["undecided"] -= parent.share
+            self.count += count - 1
+            for _ in range(count):
+                self._accept(next(children))
+        self.halves = []
+        return replaced
+
+    def _family(self, cell: Cell) -> Family:
+        return Family(self.problem, cell, self.cut_inputs, in_union=not self.cut_inputs)
+
+    def _is_over(self, budget: Budget) -> bool:
+        if not self.undecided or (self.counterexample and self.target is None):
+            return True
+        if self.target is not None and self.open_share <= self.target:
+            return True
+        unsettled = 0 if self.cut_inputs else len(self.undecided)
+        self.ending = self.ending or budget.exhausted(self.count, unsettled, self.time_share)
+        return bool(self.ending)
+
+    def _probe(self) -> list[Cell]:
+        """Once, the worst start alone. If even that cannot be proved, no split can give a proof."""
+        if self.probed or self.target is not None:
+            return []
+        self.probed, leaf = True, min(self.undecided, key=lambda leaf: leaf.sampled)
+        if leaf.worst is None:
+            return []
+        point = self.grid.place(leaf.cell, leaf.worst[:, None])[:, 0]
+        cell = Cell(*(np.concatenate([point, ends[len(point) :]]) for ends in leaf.cell))
+        self.probing = not self.grid.is_empty(cell)
+        return [cell] * self.probing
+
+    def _halve(self, width: int, budget: Budget) -> list[Cell]:
+        parents = [self.undecided[k] for k in range(min(len(self.undecided), -(-width // 2)))]
+        halves = [self.grid.halves(leaf.cell, leaf.side or 0) for leaf in parents]
+        self.halves = list(map(len, halves))
+        if not any(halves):  # Both halves of each are proved empty.
+            self.learn([], budget)
+        return [cell for cells in halves for cell in cells]
+
+    def _accept(self, leaf: Leaf) -> None:
+        if self.counterexample is None:
+            self.counterexample = leaf.counterexample
+            self.sampled = min(self.sampled, leaf.sampled)
+        self.shares[leaf.verdict] += leaf.share
+        kept = leaf._replace(counterexample=None)
+        (self.settled if leaf.side is None else self.undecided).append(kept)

@@ -1,0 +1,32 @@
+"""Starts the run that answers a request."""
+
+from typing import Any
+
+from kaa_ray.runs.compilation import load_kernels
+from kaa_ray.runs.policies.fixed import FixedSplit
+from kaa_ray.runs.policies.paving import Pave
+from kaa_ray.runs.policies.proof import Prove
+from kaa_ray.runs.policies.tolerance import Tolerance
+from kaa_ray.runs.policy import Policy
+from kaa_ray.runs.request import Request
+from kaa_ray.runs.run import Run
+from kaa_ray.specs.spec import spec_of
+from kaa_ray.step.problem import prepare
+
+
+def start_run(request: Request) -> Run:
+    request.check()
+    load_kernels()
+    model, settings = request.model, request.settings
+    watched = () if request.task == "reach" else spec_of(model.system).watched
+    problem = prepare(model, request.algorithm, watched)
+    policy: Policy[Any]
+    if request.task == "pave":
+        policy = Pave.begin(problem, settings)
+    elif request.task == "verify":
+        policy = Prove.begin(problem, settings)
+    elif settings.tolerance is not None:
+        policy = Tolerance.begin(problem, settings)
+    else:
+        policy = FixedSplit(problem, settings, settings.split)
+    return Run(request, problem, policy)

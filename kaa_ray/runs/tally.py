@@ -1,0 +1,86 @@
+"""Adds up the flowpipe as its rows go by, and writes the summary."""
+
+import math
+
+import numpy as np
+
+from kaa_ray.pieces.cells import grid_of
+from kaa_ray.pieces.family import Family
+from kaa_ray.pieces.rows import Rows
+from kaa_ray.pieces.union import Totals, Union, running_sum
+from kaa_ray.runs.policy import Conclusion, Reached
+from kaa_ray.runs.request import Request
+from kaa_ray.runs.summary import Summary, explain_stop
+from kaa_ray.sets.bundle import HULL_DIMENSIONS
+from kaa_ray.step.problem import Problem
+from kaa_ray.step.transform import Stop
+from kaa_ray.templates.automatic import Automatic
+from kaa_ray.trajectories.inner import inner_boxes, inner_widths, variable_gaps
+
+
+class Tally:
+    """One family is added up in constant memory. Several need a box for each step."""
+
+    def __init__(self, problem: Problem, families: int) -> None:
+        self.problem, self.families, self.last_step = problem, families, -1
+        self._pieces = 0
+        self._stop: Stop | None = None
+        self._totals = Totals(problem.dimension)
+        self._union = Union(problem.dimension, problem.system.steps) if families > 1 else None
+
+    def record(self, place: int, family: Family, blocks: list[Rows]) -> list[Rows]:
+        """The rows as they are stored, with numbers that no other family's pieces have."""
+        for rows in blocks:
+            if self._union is None:
+                self._totals.add(rows.boxes, rows.volumes)
+            else:
+                self._union.add(rows)
+            self.last_step = max(self.last_step, rows.steps[-1])
+        self._pieces += family.most_pieces if family.finished else 0
+        if (stop := family.stop) and stop.status != "empty":
+            self._stop = min(self._stop or stop, stop, key=lambda s: (s.step, s.status, s.cause))
+        return [
+            rows._replace(piece=rows.piece * self.families + place, vertices=()) for rows in blocks
+        ]
+
+    @property
+    def reached(self) -> Reached:
+        stop, horizon = self._stop, self.problem.system.steps
+        if stop is None and self.last_step < horizon:
+            stop = Stop("empty", self.last_step + 1)
+        return Reached(horizon if stop is None else stop.step - 1, stop)
+
+    def _certified_gap(self, totals: Totals, steps: int) -> float:
+        grid, n = grid_of(self.problem, False), self.problem.dimension
+        inner = np.zeros(n)
+        for block in inner_boxes(grid, grid.whole, steps, tries=96, keep=12 + 2 * n):
+            inner = running_sum(inner, inner_widths(block))
+        return float(variable_gaps(totals, inner).max())
+
+    def summary(self, request: Request, conclusion: Conclusion, seconds: float) -> Summary:
+        (steps, stop), totals, problem = self.reached, self._totals, self.problem
+        if self._union is not None:
+            totals = Totals(problem.dimension)
+            totals.add(self._union.boxes[: steps + 1], self._union.volumes(steps))
+        gap = self._certified_gap(totals, steps) if conclusion.gap is None else conclusion.gap
+        improvable = not problem.tight or request.algorithm.templates != Automatic()
+        explanation = stop and explain_stop(stop, improvable, conclusion.may_split)
+        answer, variables = conclusion.answer, problem.system.variables
+        finished = self._stop is None and not conclusion.shortfall
+        return Summary(
+            run=request.id,
+            model=request.model.name,
+            variables=list(variables),
+            status="completed" if stop is None else stop.status,
+            steps=steps,
+            pieces=self._pieces,
+            total_volume=totals.volume,
+            cumulative_volume=totals.cumulative_volume,
+            volume_kind="hull" if problem.dimension <= HULL_DIMENSIONS else "box",
+            final_box=dict(zip(variables, totals.last_box.tolist(), strict=True)),
+            gap=gap if math.isfinite(gap) else None,
+            seconds=seconds,
+            complete=answer.verdict != "unknown" if answer else finished,
+            message=" ".join(filter(None, [explanation, conclusion.shortfall])),
+            answer=answer,
+        )
