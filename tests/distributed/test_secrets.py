@@ -9,7 +9,7 @@ from kaa_ray.distributed.ledger import SweepResult
 
 from kaa_ray.errors import without_secrets
 
-SUBMIT = runpy.run_path(str(Path(__file__).parents[1] / "scripts/submit.py"))
+SUBMIT = runpy.run_path(str(Path(__file__).parents[2] / "scripts/submit.py"))
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ from ray.autoscaler._private.util import prepare_config
 
 from kaa_ray.distributed.connection import accepts
 
-CLUSTER = Path(__file__).parents[1] / "cluster"
+CLUSTER = Path(__file__).parents[2] / "cluster"
 REGION = "us-west-2"
 
 

@@ -59,7 +59,7 @@ def test_plain_pyarrow_reads_the_tables_of_several_models(tmp_path):
 
 def test_format_version_1_opens_whole():
     """This folder was written once, and must open in every later version."""
-    results = kr.open_results(Path(__file__).parent / "format-1")
+    results = kr.open_results(Path(__file__).parents[1] / "format-1")
     plain, paved = results
     assert (plain.model.name, plain.steps, plain.pieces, plain.settings["pca"]) == (
         "vanderpol",

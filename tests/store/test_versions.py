@@ -17,13 +17,14 @@ from matplotlib import pyplot
 from old_runs import CASES, FLAGGED, SOUND, UNFINISHED
 
 import kaa_ray as kr
+from kaa_ray.runs.run import Run
 from kaa_ray.store import faults, parts, reuse, tables
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.upkeep import Index
 from kaa_ray.sweeps import batch
 from kaa_ray.version import VERSION, release
 
-OLD = Path(__file__).parent / "format-1-faults"
+OLD = Path(__file__).parents[1] / "format-1-faults"
 
 
 @pytest.fixture
@@ -159,9 +160,9 @@ def test_a_later_version_judges_this_one_as_older(tmp_path, monkeypatch):
 
 def test_the_manuals_recipes_read_a_mixed_folder_whole(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(Path(__file__).parent / "format-1", "DIR")
+    shutil.copytree(Path(__file__).parents[1] / "format-1", "DIR")
     kr.reach("sir", steps=2, out="DIR")
-    page, names = (Path(__file__).parents[1] / "docs/results.md").read_text(), {}
+    page, names = (Path(__file__).parents[2] / "docs/results.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     query = re.search(r"```sql\n(.*?)```", page, re.DOTALL)[1]
     ours = kr.open_results("DIR")

@@ -85,7 +85,7 @@ def test_long_but_honest_expressions_are_fine():
 
 
 def test_the_docs_state_every_limit():
-    text = (Path(__file__).parents[1] / "docs/limits.md").read_text()
+    text = (Path(__file__).parents[2] / "docs/limits.md").read_text()
     for name, value in vars(limits).items():
         if name.isupper():
             assert (

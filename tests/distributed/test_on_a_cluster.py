@@ -29,7 +29,7 @@ def test_in_a_closed_network(name):
             "RAY_enable_metrics_collection": "0",
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         }
-        file = Path(__file__).parent / "cluster" / f"{name}.py"
+        file = Path(__file__).parents[1] / "cluster" / f"{name}.py"
         tests = [sys.executable, "-m", "pytest", file, "--basetemp", f"{home}/tests", "--tb=short"]
         done = subprocess.run(
             [*CLOSED, "bash", "-c", 'ip link set lo up && "$@"; exit', "-", *tests],
