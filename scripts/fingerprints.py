@@ -21,27 +21,27 @@ REACH = {
 }
 
 
-def runs_of(name: str, folder: str) -> Iterator[str]:
-    """Stores one run for each label that it yields."""
+def runs_of(name: str, folder: str) -> Iterator[tuple[str, str]]:
+    """Stores runs, and yields a label and the id of each."""
     for label, options in REACH.items():
-        kr.reach(name, out=folder, **options)
-        yield label
+        yield label, kr.reach(name, out=folder, **options).run
     short = kr.reach(name, steps=30)
     variable, (low, high) = short.variables[0], short.bounds[30, 0].tolist()
     for label, share in (("proof", 1.001), ("counterexample", 0.7), ("paving", 0.7)):
         spec = f"always[30,30] {variable} <= {low + share * (high - low)!r}"
-        kr.verify(name, spec, pave=label == "paving", steps=30, max_pieces=8, out=folder)
-        yield label
+        options = {"pave": label == "paving", "steps": 30, "max_pieces": 8}
+        yield label, kr.verify(name, spec, out=folder, **options).flowpipe.run
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     for path in sorted(Path(kr.__file__).parents[1].glob("models/*.toml")):
         with tempfile.TemporaryDirectory() as folder:
-            labels = list(runs_of(path.stem, folder))
+            runs = list(runs_of(path.stem, folder))
             results = kr.open_results(folder)
             records = results.runs.drop_columns(["seconds", "version"]).to_pylist()
-            for label, record in zip(labels, records, strict=True):
-                bundles = results[record["run"]].to_arrow().to_pydict()
+            for label, run in runs:
+                (record,) = (record for record in records if record["run"] == run)
+                bundles = results[run].to_arrow().to_pydict()
                 digest = hashlib.sha256(repr([sorted(record.items()), bundles]).encode())
-                print(path.stem, label, record["run"], record["verdict"], digest.hexdigest()[:20])
+                print(path.stem, label, run, record["verdict"], digest.hexdigest()[:20])
