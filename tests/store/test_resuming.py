@@ -8,7 +8,7 @@ from same_results import assert_same_results
 from test_store import flip
 
 import kaa_ray as kr
-from kaa_ray import api
+from kaa_ray import execution
 from kaa_ray.store import checkpoints
 
 
@@ -40,7 +40,7 @@ def cut_off(compute, turns, **options):
 )
 def test_a_repeat_computes_nothing_and_says_the_same(cli, monkeypatch, command, status):
     first = cli(*command, "--out", "r", "--json")
-    monkeypatch.setattr(api, "start_run", None)
+    monkeypatch.setattr(execution, "start_run", None)
     again = cli(*command, "--out", "r", "--json", "--plot", "p.png", "--ray", "local")
     assert (first.status, again.status, again.json) == (status, status, first.json)
     assert ("Reusing" in first.err, "note: Reusing" in again.err) == (False, True)

@@ -32,8 +32,8 @@ def runs():
     for steps in ALL:
         flowpipe = kr.reach(model, steps=steps, split=2)
         request = make_request(model, {"steps": steps, "split": 2}, False)
-        record = tables.run_record(request, flowpipe._summary)
-        found[steps] = parts.Finished(record, list(flowpipe._rows()))
+        record = tables.run_record(request, flowpipe.outcome.summary)
+        found[steps] = parts.Finished(record, list(flowpipe.outcome.rows()))
     return found
 
 
@@ -61,7 +61,7 @@ def assert_readable(results, runs, wanted=ALL):
     assert not results.damaged
     assert sorted(flowpipe.steps for flowpipe in results) == list(wanted)
     for flowpipe in results:
-        assert bounds_of(flowpipe._rows()) == bounds_of(runs[flowpipe.steps].rows)
+        assert bounds_of(flowpipe.outcome.rows()) == bounds_of(runs[flowpipe.steps].rows)
 
 
 def assert_tidy(folder, runs, wanted=ALL):
