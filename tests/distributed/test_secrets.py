@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from kaa_ray.distributed.ledger import SweepResult
+from kaa_ray.results.stored import SweepResult
 
 from kaa_ray.errors import without_secrets
 
