@@ -1,12 +1,32 @@
 """Runs a tape on points, approximately, and on boxes, rigorously."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 
-from kaa_ray.model.tape import ABS, MAX, MIN, PRODUCT, SQUARE, SUM, Tape
-from kaa_ray.numerics.elementary import function_range, function_value, in_domain
-from kaa_ray.numerics.jit import Floats, kernel, routine
+from kaa_ray.model.tape import (
+    ABS,
+    FIRST_VARIABLE,
+    LEFT,
+    MAX,
+    MIN,
+    ONE,
+    OPERATION,
+    PRODUCT,
+    RIGHT,
+    SQUARE,
+    SUM,
+    WEIGHT,
+    WEIGHT_LOWER,
+    WEIGHT_UPPER,
+    NodeRanges,
+    NodeValues,
+    Tape,
+)
+from kaa_ray.numerics.arrays import LOWER, UPPER, Interval, Intervals, Offsets
+from kaa_ray.numerics.elementary import FUNCTION_COUNT, function_range, function_value, in_domain
+from kaa_ray.numerics.jit import Floats, inlined, kernel, routine
 from kaa_ray.numerics.rounding import (
     INF,
     add_down,
@@ -17,20 +37,44 @@ from kaa_ray.numerics.rounding import (
     mul_up,
 )
 
+# A secant reaches this share of the box's width each way. Less is nearer the derivative at the
+# middle, and more loses fewer digits.
+_SECANT_SHARE = 0.01
+# Across a flat side it reaches this share of the value: about the root of the unit roundoff.
+_LEAST_SECANT = 1e-8
+_NO_REACH = 1e-100  # A side that is flat at zero has no scale, so _LEAST_SECANT is taken as it is.
+_STEEPEST = 1e150  # A steeper slope is dropped, as its square could overflow.
+
+
+@inlined
+def _value(op: int, x: float, y: float) -> float:
+    """An operation other than a sum or a product, on a point."""
+    if math.isnan(x) or math.isnan(y):
+        return math.nan
+    if op < FUNCTION_COUNT:
+        return function_value(op, x, y)
+    if op == ABS:
+        return abs(x)
+    if op == MIN:
+        return min(x, y)
+    if op == MAX:
+        return max(x, y)
+    return math.nan
+
 
 @routine
-def evaluate_nodes(tape: Tape, values: Floats) -> None:
+def evaluate_nodes(tape: Tape, values: NodeValues) -> None:
     """Fill ``values[node, point]`` from its rows for the variables. Undefined values are NaN."""
     code, points = tape.code, values.shape[1]
     for p in range(points):
-        values[0, p] = 1.0
-    for k in range(1 + len(tape.curved), len(code)):
-        op, a, b = code[k, 0], code[k, 1], code[k, 2]
+        values[ONE, p] = 1.0
+    for k in range(FIRST_VARIABLE + len(tape.curved), len(code)):
+        op, a, b = code[k, OPERATION], code[k, LEFT], code[k, RIGHT]
         if op == SUM:
             for p in range(points):
                 values[k, p] = 0.0
             for t in range(a, b):
-                weight, source = tape.term_values[t, 0], tape.term_nodes[t]
+                weight, source = tape.term_values[t, WEIGHT], tape.term_nodes[t]
                 for p in range(points):
                     values[k, p] += weight * values[source, p]
         elif op in (PRODUCT, SQUARE):
@@ -39,13 +83,7 @@ def evaluate_nodes(tape: Tape, values: Floats) -> None:
                 values[k, p] = values[a, p] * values[other, p]
         else:
             for p in range(points):
-                x, y = values[a, p], values[b, p]
-                if math.isnan(x) or math.isnan(y):
-                    values[k, p] = math.nan
-                elif op < ABS:
-                    values[k, p] = function_value(op, x, y)
-                else:
-                    values[k, p] = abs(x) if op == ABS else min(x, y) if op == MIN else max(x, y)
+                values[k, p] = _value(op, values[a, p], values[b, p])
 
 
 @kernel
@@ -62,9 +100,9 @@ def simulate(tape: Tape, starts: Floats, inputs: Floats, steps: int) -> Floats:
         for j in range(len(tape.curved)):
             for p in range(points):
                 if j >= n:
-                    values[1 + j, p] = inputs[step % len(inputs), j - n, p]
+                    values[FIRST_VARIABLE + j, p] = inputs[step % len(inputs), j - n, p]
                 else:
-                    values[1 + j, p] = result[step - 1, j, p] if step else starts[j, p]
+                    values[FIRST_VARIABLE + j, p] = result[step - 1, j, p] if step else starts[j, p]
         evaluate_nodes(tape, values)
         for i in range(len(tape.outputs)):
             for p in range(points):
@@ -73,73 +111,97 @@ def simulate(tape: Tape, starts: Floats, inputs: Floats, steps: int) -> Floats:
 
 
 @kernel
-def secant_jacobian(tape: Tape, lower: Floats, upper: Floats, input_box: Floats) -> Floats:
-    """Central differences at the middle of a box, with the inputs at theirs. A heuristic."""
+def secant_jacobian(
+    tape: Tape, lower: Offsets, upper: Offsets, input_box: Intervals
+) -> Annotated[Floats, "output n"]:
+    """Central differences at the middle of a box, with the inputs at theirs. A heuristic.
+
+    Points 2j and 2j + 1 lie below and above the middle in coordinate j.
+    """
     n = len(tape.curved) - len(input_box)
     values, spans = np.empty((len(tape.code), 2 * n)), np.empty(n)
     for j in range(len(tape.curved)):
-        low, high = (lower[j], upper[j]) if j < n else (input_box[j - n, 0], input_box[j - n, 1])
-        middle = 0.5 * (low + high)
+        low, high = (
+            (lower[j], upper[j]) if j < n else (input_box[j - n, LOWER], input_box[j - n, UPPER])
+        )
+        node, middle = FIRST_VARIABLE + j, 0.5 * (low + high)
         for p in range(2 * n):
-            values[1 + j, p] = middle
+            values[node, p] = middle
         if j < n:
-            reach = max(0.01 * (high - low), 1e-8 * abs(middle))
-            reach = reach if reach > 1e-100 else 1e-8
-            values[1 + j, 2 * j], values[1 + j, 2 * j + 1] = middle - reach, middle + reach
-            spans[j] = values[1 + j, 2 * j + 1] - values[1 + j, 2 * j]
+            reach = max(_SECANT_SHARE * (high - low), _LEAST_SECANT * abs(middle))
+            reach = reach if reach > _NO_REACH else _LEAST_SECANT
+            values[node, 2 * j], values[node, 2 * j + 1] = middle - reach, middle + reach
+            spans[j] = values[node, 2 * j + 1] - values[node, 2 * j]
     evaluate_nodes(tape, values)
     jacobian = np.empty((len(tape.outputs), n))
     for i in range(len(tape.outputs)):
         for j in range(n):
             row = tape.outputs[i]
             slope = (values[row, 2 * j + 1] - values[row, 2 * j]) / spans[j]
-            jacobian[i, j] = slope if abs(slope) < 1e150 else 0.0
+            jacobian[i, j] = slope if abs(slope) < _STEEPEST else 0.0
     return jacobian
 
 
+@inlined
+def _sum_range(tape: Tape, ranges: NodeRanges, first: int, stop: int) -> Interval:
+    """The range of the sum of terms ``first`` to ``stop - 1``."""
+    low, high = 0.0, 0.0
+    for t in range(first, stop):
+        below, above = ranges[tape.term_nodes[t], LOWER], ranges[tape.term_nodes[t], UPPER]
+        small, large = tape.term_values[t, WEIGHT_LOWER], tape.term_values[t, WEIGHT_UPPER]
+        if small < 0.0:  # A weight's ends never differ in sign.
+            below, above, small, large = -above, -below, -large, -small
+        low = add_down(low, mul_down(small if below > 0.0 else large, below))
+        high = add_up(high, mul_up(large if above > 0.0 else small, above))
+    return low, high
+
+
+@inlined
+def _operation_range(op: int, a_low: float, a_high: float, b_low: float, b_high: float) -> Interval:
+    """The range of an operation other than a sum or an elementary function."""
+    if op == PRODUCT:
+        return interval_product(a_low, a_high, b_low, b_high)
+    if op == SQUARE:
+        return interval_square(a_low, a_high)
+    if op == ABS:
+        return max(0.0, max(a_low, -a_high)), max(a_high, -a_low)
+    if op == MIN:
+        return min(a_low, b_low), min(a_high, b_high)
+    if op == MAX:
+        return max(a_low, b_low), max(a_high, b_high)
+    return -INF, INF
+
+
 @routine
-def enclose_nodes(tape: Tape, ranges: Floats) -> int:
-    """Narrow ``ranges[node]`` by interval arithmetic, from its rows for the variables.
+def enclose_nodes(tape: Tape, ranges: NodeRanges) -> int:
+    """Narrow ``ranges`` by interval arithmetic, from its rows for the variables. This is Moore's
+    natural interval extension.
 
     Returns the first node whose argument may leave its domain, or -1.
     """
-    code, values = tape.code, tape.term_values
-    ranges[0, 0], ranges[0, 1] = 1.0, 1.0
-    for k in range(1 + len(tape.curved), len(code)):
-        op, a, b = code[k, 0], code[k, 1], code[k, 2]
-        low, high = 0.0, 0.0
+    code = tape.code
+    ranges[ONE, LOWER], ranges[ONE, UPPER] = 1.0, 1.0
+    for k in range(FIRST_VARIABLE + len(tape.curved), len(code)):
+        op, a, b = code[k, OPERATION], code[k, LEFT], code[k, RIGHT]
         if op == SUM:
-            for t in range(a, b):
-                below, above = ranges[tape.term_nodes[t], 0], ranges[tape.term_nodes[t], 1]
-                small, large = values[t, 2], values[t, 3]
-                if small < 0.0:  # A coefficient's ends never differ in sign.
-                    below, above, small, large = -above, -below, -large, -small
-                low = add_down(low, mul_down(small if below > 0.0 else large, below))
-                high = add_up(high, mul_up(large if above > 0.0 else small, above))
+            low, high = _sum_range(tape, ranges, a, b)
         else:
-            a_low, a_high, b_low, b_high = ranges[a, 0], ranges[a, 1], ranges[b, 0], ranges[b, 1]
-            if op == PRODUCT:
-                low, high = interval_product(a_low, a_high, b_low, b_high)
-            elif op == SQUARE:
-                low, high = interval_square(a_low, a_high)
-            elif op == ABS:
-                low, high = max(0.0, max(a_low, -a_high)), max(a_high, -a_low)
-            elif op == MIN:
-                low, high = min(a_low, b_low), min(a_high, b_high)
-            elif op == MAX:
-                low, high = max(a_low, b_low), max(a_high, b_high)
+            a_low, a_high = ranges[a, LOWER], ranges[a, UPPER]
+            b_low, b_high = ranges[b, LOWER], ranges[b, UPPER]
+            if op >= FUNCTION_COUNT:
+                low, high = _operation_range(op, a_low, a_high, b_low, b_high)
             elif in_domain(op, a_low, a_high, b_low):
                 low, high = function_range(op, a_low, a_high, b_low, b_high)
             else:
                 return k
-        ranges[k, 0], ranges[k, 1] = max(ranges[k, 0], low), min(ranges[k, 1], high)
+        ranges[k, LOWER], ranges[k, UPPER] = max(ranges[k, LOWER], low), min(ranges[k, UPPER], high)
     return -1
 
 
 @kernel
 def node_ranges(
-    tape: Tape, lower: Floats, upper: Floats, input_box: Floats, known: Floats
-) -> tuple[Floats, int]:
+    tape: Tape, lower: Offsets, upper: Offsets, input_box: Intervals, known: NodeRanges
+) -> tuple[NodeRanges, int]:
     """Each node's range over a box, and the first node that may be undefined there, or -1.
 
     ``known`` holds ranges already proved for the first nodes.
@@ -147,27 +209,36 @@ def node_ranges(
     n = len(tape.curved) - len(input_box)
     ranges = np.empty((len(tape.code), 2))
     for k in range(len(ranges)):
-        ranges[k, 0], ranges[k, 1] = (known[k, 0], known[k, 1]) if k < len(known) else (-INF, INF)
+        ranges[k, LOWER], ranges[k, UPPER] = (
+            (known[k, LOWER], known[k, UPPER]) if k < len(known) else (-INF, INF)
+        )
     for j in range(len(tape.curved)):
-        low, high = (lower[j], upper[j]) if j < n else (input_box[j - n, 0], input_box[j - n, 1])
-        ranges[1 + j, 0], ranges[1 + j, 1] = max(ranges[1 + j, 0], low), min(ranges[1 + j, 1], high)
+        low, high = (
+            (lower[j], upper[j]) if j < n else (input_box[j - n, LOWER], input_box[j - n, UPPER])
+        )
+        node = FIRST_VARIABLE + j
+        ranges[node, LOWER] = max(ranges[node, LOWER], low)
+        ranges[node, UPPER] = min(ranges[node, UPPER], high)
     return ranges, enclose_nodes(tape, ranges)
 
 
 @kernel
-def output_intervals(tape: Tape, boxes: Floats) -> Floats:
-    """``result[box, output]`` is (lower, upper); infinite where the tape may be undefined."""
+def output_intervals(
+    tape: Tape, boxes: Annotated[Floats, "box variable end"]
+) -> Annotated[Floats, "box output end"]:
+    """Each output's range over each box; infinite where the tape may be undefined."""
     ranges, result = np.empty((len(tape.code), 2)), np.empty((len(boxes), len(tape.outputs), 2))
     for b in range(len(boxes)):
         for k in range(len(ranges)):
-            given = 1 <= k <= len(tape.curved)
-            ranges[k, 0], ranges[k, 1] = (
-                (boxes[b, k - 1, 0], boxes[b, k - 1, 1]) if given else (-INF, INF)
+            j = k - FIRST_VARIABLE
+            given = 0 <= j < len(tape.curved)
+            ranges[k, LOWER], ranges[k, UPPER] = (
+                (boxes[b, j, LOWER], boxes[b, j, UPPER]) if given else (-INF, INF)
             )
         defined = enclose_nodes(tape, ranges) < 0
         for i in range(len(tape.outputs)):
             node = tape.outputs[i]
-            result[b, i, 0], result[b, i, 1] = (
-                (ranges[node, 0], ranges[node, 1]) if defined else (-INF, INF)
+            result[b, i, LOWER], result[b, i, UPPER] = (
+                (ranges[node, LOWER], ranges[node, UPPER]) if defined else (-INF, INF)
             )
     return result

@@ -1,41 +1,62 @@
-"""Lowers expressions to flat arrays. Kernels take them as data, so a new model compiles nothing."""
+"""Lowers expressions to flat arrays. Kernels take them as data, so a new model compiles nothing.
+
+A new operation needs a code below, its name in ``_CODES``, and a branch in each interpreter:
+
+- ``model.evaluate._value``, on points;
+- ``model.evaluate._operation_range``, on intervals;
+- ``optimize.taylor.expand``, on Taylor models;
+- ``trajectories.sensitivity._slopes``, for derivatives.
+
+A smooth function of one argument needs none of these branches: it goes in ``numerics.elementary``.
+"""
 
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from kaa_ray.model.expression import Expr, linear_terms, postorder
 from kaa_ray.numerics import elementary
+from kaa_ray.numerics.elementary import FUNCTION_COUNT
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.numerics.rounding import float_down, float_up
 
-# The codes below these are the functions of numerics.elementary.
-ABS, MIN, MAX, PRODUCT, SQUARE, SUM, GIVEN = range(10, 17)
+# The codes below FUNCTION_COUNT are the functions of numerics.elementary.
+ABS, MIN, MAX, PRODUCT, SQUARE, SUM, GIVEN = range(FUNCTION_COUNT, FUNCTION_COUNT + 7)
+OPERATION, LEFT, RIGHT = range(3)  # the columns of Tape.code
+WEIGHT, WEIGHT_RADIUS, WEIGHT_LOWER, WEIGHT_UPPER = range(4)  # the columns of Tape.term_values
+ONE, FIRST_VARIABLE = range(2)  # nodes
 
+NodeValues = Annotated[Floats, "node point"]
+NodeRanges = Annotated[Floats, "node end"]
+
+# A longer sum becomes a node. Flat sums cancel exactly, but are copied wherever they are added.
+_MOST_FLAT_TERMS = 128
+_MOST_COEFFICIENT_BITS = 400  # The product of two such numbers is still within a double's range.
 _CODES = {"abs": ABS, "min": MIN, "max": MAX} | {
     name: getattr(elementary, name.upper())
     for name in ("sqrt", "log", "exp", "sin", "cos", "tan", "atan", "tanh")
 }
-_ONE = 0
-_Form = dict[int, Fraction]
+_Form = dict[int, Fraction]  # a linear combination: each node's weight
 
 
 class Tape(NamedTuple):
-    """A straight-line program. Node 0 is the constant 1, and the variables come next.
+    """A straight-line program. Node ONE is the constant 1, and the variables come next: the
+    states, and then the inputs.
 
-    ``code[k]`` is (operation, a, b), where a and b are earlier nodes. A SUM adds the terms a to
-    b - 1, and term t is node ``term_nodes[t]`` times a coefficient whose (midpoint, radius,
-    lower, upper) is ``term_values[t]``. ``curved`` marks the variables that enter nonlinearly.
+    Node k applies ``code[k, OPERATION]`` to the earlier nodes LEFT and RIGHT; with one argument,
+    RIGHT is ONE. A SUM instead adds the terms from LEFT up to, but not including, RIGHT. Term t is
+    node ``term_nodes[t]`` times an exact weight, which ``term_values[t]`` encloses in two forms:
+    WEIGHT ± WEIGHT_RADIUS, and [WEIGHT_LOWER, WEIGHT_UPPER].
     """
 
-    code: Ints
-    term_nodes: Ints
-    term_values: Floats
-    outputs: Ints
-    curved: Flags
+    code: Annotated[Ints, "node 3"]
+    term_nodes: Annotated[Ints, "term"]
+    term_values: Annotated[Floats, "term 4"]
+    outputs: Annotated[Ints, "output"]  # each output's node
+    curved: Annotated[Flags, "variable"]  # whether the variable enters nonlinearly
 
 
 class Program(NamedTuple):
@@ -51,7 +72,7 @@ class _Builder:
     """Keeps linear combinations exact and flat, so that like terms cancel before any rounding."""
 
     def __init__(self, variables: int) -> None:
-        self.code = [(GIVEN, 0, 0)] * (1 + variables)
+        self.code = [(GIVEN, 0, 0)] * (FIRST_VARIABLE + variables)
         self.terms: list[tuple[int, Fraction, Fraction]] = []
         self.degrees = [0.0] + [1.0] * variables
         self.uses = [0] + [1 << j for j in range(variables)]
@@ -80,7 +101,7 @@ class _Builder:
         terms = [(index, weight, weight) for index, weight in sorted(form.items()) if weight]
         return terms[0][0] if len(terms) == 1 and terms[0][1] == 1 else self.sum(terms)
 
-    def operation(self, code: int, a: int, b: int = _ONE, *, source: Expr | None = None) -> int:
+    def operation(self, code: int, a: int, b: int = ONE, *, source: Expr | None = None) -> int:
         if (code, a, b) not in self._known:
             uses = self.uses[a] | self.uses[b]
             if code in (PRODUCT, SQUARE):
@@ -104,7 +125,7 @@ class _Builder:
             else:
                 nodes.append(self.node(form))
         a, b = sorted(nodes)
-        if a == _ONE:
+        if a == ONE:
             return {b: factor}
         return {self.operation(SQUARE, a) if a == b else self.operation(PRODUCT, a, b): factor}
 
@@ -112,7 +133,7 @@ class _Builder:
         if exponent.op == "number" and exponent.value.denominator == 1:
             if exponent.value < 0:
                 base = _unit(self.operation(elementary.RECIPROCAL, self.node(base), source=source))
-            result = _unit(_ONE)
+            result = _unit(ONE)
             for bit in format(abs(int(exponent.value)), "b"):
                 result = self.product(result, result)
                 result = self.product(result, base) if bit == "1" else result
@@ -129,18 +150,17 @@ class _Builder:
 
     def form(self, expr: Expr, forms: dict[Expr, _Form]) -> _Form:
         if expr.op == "number":
-            return {_ONE: expr.value}
+            return {ONE: expr.value}
         if expr.op == "pi":
-            return _unit(
-                self.sum([(_ONE, Fraction(math.pi), Fraction(math.nextafter(math.pi, 4)))])
-            )
+            return _unit(self.sum([(ONE, Fraction(math.pi), Fraction(math.nextafter(math.pi, 4)))]))
         if (terms := linear_terms(expr)) is not None:
             total: _Form = {}
             for factor, arg in terms:
                 for index, weight in forms[arg].items():
                     share = weight if factor == 1 else factor * weight
                     total[index] = total[index] + share if index in total else share
-            return total if len(total) <= 128 and _is_short(total) else _unit(self.node(total))
+            flat = len(total) <= _MOST_FLAT_TERMS and _is_short(total)
+            return total if flat else _unit(self.node(total))
         args = [forms[arg] for arg in expr.args]
         if expr.op == "after":  # A weight of zero still passes on a simulation's NaN.
             weights = (Fraction(0), Fraction(1))
@@ -164,11 +184,13 @@ def _unit(index: int) -> _Form:
 def _is_short(form: _Form) -> bool:
     """Whether two such coefficients multiply within the range of doubles."""
     return all(
-        max(w.numerator.bit_length(), w.denominator.bit_length()) < 400 for w in form.values()
+        max(w.numerator.bit_length(), w.denominator.bit_length()) < _MOST_COEFFICIENT_BITS
+        for w in form.values()
     )
 
 
 def _coefficient(low: Fraction, high: Fraction) -> tuple[float, float, float, float]:
+    """A row of ``Tape.term_values``."""
     lower, upper = float_down(low), float_up(high)
     if not math.isfinite(upper - lower):
         return 0.0, math.inf, lower, upper
@@ -183,7 +205,7 @@ def _flags(bits: int, count: int) -> list[bool]:
 def lower(outputs: Sequence[Expr], variables: Sequence[str]) -> Program:
     """Every operation is kept, even one that cancels, so that its domain is still checked."""
     builder, count = _Builder(len(variables)), len(variables)
-    positions = {name: 1 + j for j, name in enumerate(variables)}
+    positions = {name: FIRST_VARIABLE + j for j, name in enumerate(variables)}
     forms: dict[Expr, _Form] = {}
     for expr in postorder(outputs):
         forms[expr] = _unit(positions[expr.name]) if expr.name else builder.form(expr, forms)

@@ -9,7 +9,16 @@ import math
 from kaa_ray.numerics.jit import routine
 from kaa_ray.numerics.rounding import INF, LARGEST, interval_reciprocal, mul_down, mul_up, next_up
 
-RECIPROCAL, SQRT, POWER, LOG, EXP, SIN, COS, TAN, ATAN, TANH = range(10)
+# A new function needs a code here, a branch in ``function_value`` and, unless it is monotone and
+# defined everywhere, in ``function_range`` and ``in_domain``. Its recurrence goes in series.py.
+FUNCTION_COUNT = 10
+RECIPROCAL, SQRT, POWER, LOG, EXP, SIN, COS, TAN, ATAN, TANH = range(FUNCTION_COUNT)
+
+# The widening of the C library's results: 16 units in the last place, also among subnormals.
+_RELATIVE_MARGIN, _ABSOLUTE_MARGIN = 2.0**-48, 2.0**-1070
+_OVER_A_PERIOD, _UNDER_PI = 6.3, 3.1
+# Between samples of a wave. Longer means fewer samples, but less room to round below _UNDER_PI.
+_STRETCH = 2.5
 
 
 @routine
@@ -36,6 +45,7 @@ def function_value(function: int, x: float, exponent: float) -> float:
 
 @routine
 def _enclose(function: int, x: float, exponent: float) -> tuple[float, float]:
+    """An interval around the value at one point."""
     value = function_value(function, x, exponent)
     if function == SQRT:
         low = value if mul_up(value, value) <= x else -next_up(-value)
@@ -43,7 +53,7 @@ def _enclose(function: int, x: float, exponent: float) -> tuple[float, float]:
     if x == 0.0 or (x == 1.0 and function in (LOG, POWER)):
         return value, value  # The C standard makes these exact.
     finite = min(max(value, -LARGEST), LARGEST)
-    margin = abs(finite) * 2.0**-48 + 2.0**-1070
+    margin = abs(finite) * _RELATIVE_MARGIN + _ABSOLUTE_MARGIN
     return finite - margin, finite + margin
 
 
@@ -54,14 +64,14 @@ def _wave(function: int, low: float, high: float) -> tuple[float, float]:
     An extremum shows as a change in the slope's sign across a stretch shorter than pi. No
     multiple of pi is ever computed, so large arguments lose nothing.
     """
-    if not high - low < 6.3:
+    if not high - low < _OVER_A_PERIOD:
         return -1.0, 1.0
     least, most = 1.0, -1.0
     previous, could_rise, could_fall = low, False, False
-    stretches = 1 + int((high - low) / 2.5)
+    stretches = 1 + int((high - low) / _STRETCH)
     for index in range(stretches + 1):
-        x = high if index == stretches else min(high, low + 2.5 * index)
-        if x - previous > 3.1:
+        x = high if index == stretches else min(high, low + _STRETCH * index)
+        if x - previous > _UNDER_PI:
             return -1.0, 1.0
         value_low, value_high = _enclose(function, x, 0.0)
         slope_low, slope_high = _enclose(COS if function == SIN else SIN, x, 0.0)
@@ -96,7 +106,7 @@ def function_range(
         return interval_reciprocal(low, high)
     if function in (SIN, COS):
         return _wave(function, low, high)
-    least, most = INF, -INF
+    least, most = INF, -INF  # The others are monotone in each argument.
     for corner in range(4 if function == POWER else 2):
         x = low if corner % 2 else high
         below, above = _enclose(function, x, exponent_low if corner < 2 else exponent_high)

@@ -9,6 +9,13 @@ import numpy as np
 
 from kaa_ray.numerics.jit import Floats, Ints, kernel, routine
 
+_LEAST_PIVOT = 1e-300  # A smaller one's reciprocal could overflow.
+_MOST_SWEEPS = 20  # Jacobi sweeps converge quadratically, so this only bounds the time.
+# A row this much shorter than another is rounding noise, which no rotation would settle.
+_NOISE_RATIO = 1e-12
+_ORTHOGONAL = 1e-14  # The cosine at which a decomposition stops: near working precision.
+_LEAST_SINGULAR_VALUE = 1e-150  # A smaller one's square could underflow.
+
 
 @routine
 def multiply(left: Floats, right: Floats, out: Floats) -> None:
@@ -38,7 +45,7 @@ def invert_rows(matrix: Floats, rows: Ints, out: Floats, work: Floats) -> bool:
             if abs(work[i, k]) > abs(work[pivot, k]):
                 pivot = i
         lead = work[pivot, k]
-        if not abs(lead) > 1e-300:
+        if not abs(lead) > _LEAST_PIVOT:
             return False
         if pivot != k or lead != 1.0:
             for j in range(n):
@@ -57,13 +64,15 @@ def invert_rows(matrix: Floats, rows: Ints, out: Floats, work: Floats) -> bool:
 def orthogonalise(vectors: Floats, rotation: Floats, tolerance: float) -> None:
     """Rotate the rows of ``vectors`` until they are orthogonal, and record the rotation.
 
-    These are one-sided Jacobi rotations: a singular value decomposition that resolves thin sets.
+    These are one-sided Jacobi rotations (Hestenes): a singular value decomposition that resolves
+    thin sets. ``vectors`` is (n, length) and ``rotation`` is (n, n). Two rows count as orthogonal
+    when their cosine is below ``tolerance``.
     """
     n, length = vectors.shape
     for a in range(n):
         for b in range(n):
             rotation[a, b] = 1.0 if a == b else 0.0
-    for _ in range(20):
+    for _ in range(_MOST_SWEEPS):
         settled = True
         for a in range(n):
             for b in range(a):
@@ -72,7 +81,7 @@ def orthogonalise(vectors: Floats, rotation: Floats, tolerance: float) -> None:
                     aa += vectors[a, k] * vectors[a, k]
                     bb += vectors[b, k] * vectors[b, k]
                     ab += vectors[a, k] * vectors[b, k]
-                if abs(ab) > tolerance * (math.sqrt(aa * bb) + 1e-12 * (aa + bb)):
+                if abs(ab) > tolerance * (math.sqrt(aa * bb) + _NOISE_RATIO * (aa + bb)):
                     settled, ratio = False, (bb - aa) / (2.0 * ab)
                     tangent = math.copysign(1.0, ratio) / (
                         abs(ratio) + math.sqrt(1.0 + ratio * ratio)
@@ -94,7 +103,7 @@ def product(left: Floats, right: Floats) -> Floats:
 def decompose(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     """(W, s, V) with ``matrix ≈ W.T @ V``, V orthogonal, and W's rows orthogonal with lengths s."""
     vectors, rotation = matrix.T.copy(), np.empty((matrix.shape[1],) * 2)
-    orthogonalise(vectors, rotation, 1e-14)
+    orthogonalise(vectors, rotation, _ORTHOGONAL)
     return vectors, np.sqrt((vectors * vectors).sum(axis=1)), rotation
 
 
@@ -102,6 +111,6 @@ def least_squares(matrix: Floats, targets: Floats, cutoff: float) -> Floats:
     """The least X with ``matrix @ X ≈ targets``. Singular values below
     ``cutoff`` times the largest count as zero."""
     vectors, lengths, rotation = decompose(matrix)
-    kept = lengths > cutoff * lengths.max() + 1e-150
+    kept = lengths > cutoff * lengths.max() + _LEAST_SINGULAR_VALUE
     weights = product(vectors[kept], targets) / lengths[kept, None] ** 2
     return product(rotation[kept].T, weights)

@@ -1,7 +1,8 @@
 """Outward rounding without changing the processor's mode.
 
 Error-free transformations tell whether an operation was exact, so exact results stay exact.
-Sums of many terms use the a-priori bound of ``roundoff`` instead.
+Sums of many terms use the a-priori bound of ``roundoff`` instead (Higham, "Accuracy and Stability
+of Numerical Algorithms", chapter 3).
 """
 
 import math
@@ -64,6 +65,7 @@ def next_up(x: float) -> float:
 
 @routine
 def add_up(a: float, b: float) -> float:
+    """Knuth's TwoSum gives the exact error of the rounded sum."""
     total = a + b
     b_part = total - a
     error = (a - (total - b_part)) + (b - b_part)

@@ -1,11 +1,19 @@
-"""Taylor polynomials of elementary functions, with rigorous remainders."""
+"""Taylor polynomials of elementary functions, with rigorous remainders.
 
+The coefficients c[k] = f⁽ᵏ⁾(x) / k! follow by recurrence from each function's differential
+equation, in interval arithmetic (Moore, "Interval Analysis").
+"""
+
+from typing import Annotated
+
+from kaa_ray.numerics.arrays import LOWER, UPPER, Interval, Intervals
 from kaa_ray.numerics.elementary import (
     ATAN,
     COS,
     EXP,
     LOG,
     POWER,
+    RECIPROCAL,
     SIN,
     SQRT,
     TAN,
@@ -22,101 +30,109 @@ from kaa_ray.numerics.rounding import (
     interval_square,
 )
 
-Interval = tuple[float, float]
+# Taylor coefficients, in two planes: at the centre, and over the argument's whole range.
+Series = Annotated[Floats, "plane order end"]
+AT_CENTRE, OVER_RANGE = range(2)
+
+# Order 1 beats order 0 with a remainder up to this many times wider. It keeps the dependence on
+# the argument, which later operations can cancel.
+_LINEAR_PREFERENCE = 4.0
 
 
 @routine
 def _times(a: Interval, b: Interval) -> Interval:
-    return interval_product(a[0], a[1], b[0], b[1])
+    return interval_product(a[LOWER], a[UPPER], b[LOWER], b[UPPER])
 
 
 @routine
 def _plus(a: Interval, b: Interval) -> Interval:
-    return add_down(a[0], b[0]), add_up(a[1], b[1])
+    return add_down(a[LOWER], b[LOWER]), add_up(a[UPPER], b[UPPER])
 
 
 @routine
-def _coefficients(function: int, x: Interval, exponent: Interval, order: int, out: Floats) -> None:
-    """``out[k]`` encloses the k-th derivative over ``x``, divided by k!."""
-    out[0, 0], out[0, 1] = function_range(function, x[0], x[1], exponent[0], exponent[1])
-    base = _plus((1.0, 1.0), interval_square(x[0], x[1])) if function == ATAN else x
-    inverse = interval_reciprocal(base[0], base[1])
-    power = (0.0, 0.0) if function == LOG else (0.5, 0.5) if function == SQRT else (-1.0, -1.0)
-    if function == POWER:
-        power = exponent
-    for k in range(1, order + 1):
-        last, before = (
-            (out[k - 1, 0], out[k - 1, 1]),
-            (out[max(k - 2, 0), 0], out[max(k - 2, 0), 1]),
+def _tangent_term(function: int, c: Intervals, k: int) -> Interval:
+    """k·c[k] from f' = 1 + f² for tan, and from f' = 1 - f² for tanh."""
+    term = (0.0, 0.0)
+    for j in range(k):
+        one, other = (c[j, LOWER], c[j, UPPER]), (c[k - 1 - j, LOWER], c[k - 1 - j, UPPER])
+        middle = 2 * j == k - 1
+        term = _plus(
+            term, interval_square(one[LOWER], one[UPPER]) if middle else _times(one, other)
         )
-        # Each branch gives k times the coefficient, from the function's differential equation.
-        if function == EXP:
+    if function == TANH:
+        term = (-term[UPPER], -term[LOWER])
+    return _plus(term, (1.0, 1.0)) if k == 1 else term
+
+
+@routine
+def _coefficients(function: int, x: Interval, exponent: Interval, order: int, c: Intervals) -> None:
+    """``c[k]`` encloses the k-th derivative over ``x``, divided by k!, for k up to ``order``."""
+    low, high = x
+    c[0, LOWER], c[0, UPPER] = function_range(function, low, high, exponent[LOWER], exponent[UPPER])
+    divisor = _plus((1.0, 1.0), interval_square(low, high)) if function == ATAN else x
+    inverse = interval_reciprocal(divisor[LOWER], divisor[UPPER])
+    fixed = 0.0 if function == LOG else 0.5 if function == SQRT else -1.0
+    p = exponent if function == POWER else (fixed, fixed)
+    before = (0.0, 0.0)
+    for k in range(1, order + 1):
+        last = (c[k - 1, LOWER], c[k - 1, UPPER])
+        # One branch for each differential equation. It gives k·c[k] from c[k - 1] and c[k - 2].
+        if function == EXP:  # f' = f
             term = last
-        elif function in (SIN, COS):
-            if k == 1:
-                term = function_range(COS if function == SIN else SIN, x[0], x[1], 0.0, 0.0)
-                term = term if function == SIN else (-term[1], -term[0])
-            else:
-                term = _times(before, interval_reciprocal(1.0 - k, 1.0 - k))
+        elif function in (SIN, COS) and k == 1:
+            term = function_range(COS if function == SIN else SIN, low, high, 0.0, 0.0)
+            term = term if function == SIN else (-term[UPPER], -term[LOWER])
+        elif function in (SIN, COS):  # f'' = -f
+            term = _times(before, interval_reciprocal(1.0 - k, 1.0 - k))
         elif function in (TAN, TANH):
-            term = (0.0, 0.0)
-            for j in range(k):
-                one, other = (out[j, 0], out[j, 1]), (out[k - 1 - j, 0], out[k - 1 - j, 1])
-                square = 2 * j == k - 1
-                term = _plus(
-                    term, interval_square(one[0], one[1]) if square else _times(one, other)
-                )
-            term = term if function == TAN else (-term[1], -term[0])
-            term = _plus(term, (1.0, 1.0)) if k == 1 else term
-        elif k == 1 and function in (LOG, ATAN):
+            term = _tangent_term(function, c, k)
+        elif function in (LOG, ATAN) and k == 1:
             term = inverse
-        elif function == ATAN:
+        elif function == ATAN:  # (1 + x²) f' = 1
             term = _times(_times(x, last), (2.0 - 2.0 * k, 2.0 - 2.0 * k))
             term = _times(_plus(term, _times(before, (2.0 - k, 2.0 - k))), inverse)
-        else:
-            term = _times(_times(last, inverse), _plus(power, (1.0 - k, 1.0 - k)))
-        out[k, 0], out[k, 1] = _times(term, interval_reciprocal(float(k), float(k)))
+        else:  # x f' = p f for the powers. Past k = 1, log follows it with p = 0.
+            term = _times(_times(last, inverse), _plus(p, (1.0 - k, 1.0 - k)))
+        c[k, LOWER], c[k, UPPER] = _times(term, interval_reciprocal(float(k), float(k)))
+        before = last
 
 
 @routine
 def taylor_series(
-    function: int, x: Interval, centre: float, exponent: Interval, most: int, work: Floats
+    function: int, x: Interval, centre: float, exponent: Interval, most: int, series: Series
 ) -> tuple[int, float, float]:
     """The order up to ``most`` with the narrowest remainder over ``x``, and that remainder.
 
-    The coefficients at ``centre``, a point of ``x``, are left in ``work[0]``. Where the next
-    derivative keeps its sign, the remainder is monotone on each side of the centre, so its
-    extremes are at the ends of ``x``. That is far sharper than Lagrange's form.
+    The coefficients at ``centre``, a point of ``x``, are left in ``series[AT_CENTRE]``. Lagrange's
+    remainder of order k is c[k + 1] over ``x``, times (x - centre)^(k + 1). But where that
+    coefficient keeps its sign, the remainder is monotone on each side of the centre, so its
+    extremes are at the ends of ``x``. That is far sharper.
     """
-    near, wide = work[0], work[1]
-    keeps_sign = function <= EXP
+    near, wide = series[AT_CENTRE], series[OVER_RANGE]
+    keeps_sign = function in (RECIPROCAL, SQRT, POWER, LOG, EXP)  # in every derivative
     _coefficients(function, (centre, centre), exponent, most, near)
     if not keeps_sign:
         _coefficients(function, x, exponent, most + 1, wide)
-    left = function_range(function, x[0], x[0], exponent[0], exponent[1])
-    right = function_range(function, x[1], x[1], exponent[0], exponent[1])
-    to_left, to_right = (
-        _plus((x[0], x[0]), (-centre, -centre)),
-        _plus((x[1], x[1]), (-centre, -centre)),
-    )
+    start, end = x
+    # At each end of x: f less the terms so far, the offset from the centre, and its next power.
+    left = function_range(function, start, start, exponent[LOWER], exponent[UPPER])
+    right = function_range(function, end, end, exponent[LOWER], exponent[UPPER])
+    to_left = _plus((start, start), (-centre, -centre))
+    to_right = _plus((end, end), (-centre, -centre))
     left_power, right_power = (1.0, 1.0), (1.0, 1.0)
     best, best_low, best_high = 0, -INF, INF
     for k in range(most + 1):
-        negated = (-near[k, 1], -near[k, 0])
-        left, right = (
-            _plus(left, _times(negated, left_power)),
-            _plus(right, _times(negated, right_power)),
-        )
+        negated = (-near[k, UPPER], -near[k, LOWER])
+        left = _plus(left, _times(negated, left_power))
+        right = _plus(right, _times(negated, right_power))
         left_power, right_power = _times(left_power, to_left), _times(right_power, to_right)
-        if keeps_sign or wide[k + 1, 0] >= 0.0 or wide[k + 1, 1] <= 0.0:
-            low, high = min(0.0, min(left[0], right[0])), max(0.0, max(left[1], right[1]))
+        if keeps_sign or wide[k + 1, LOWER] >= 0.0 or wide[k + 1, UPPER] <= 0.0:
+            low = min(0.0, min(left[LOWER], right[LOWER]))
+            high = max(0.0, max(left[UPPER], right[UPPER]))
         else:
-            powers = (
-                min(0.0, min(left_power[0], right_power[0])),
-                max(left_power[1], right_power[1]),
-            )
-            low, high = _times((wide[k + 1, 0], wide[k + 1, 1]), powers)
-        # A tie goes to the linear term, which keeps the dependence on the argument.
-        if high - low < (best_high - best_low) * (4.0 if k == 1 else 1.0):
+            least = min(0.0, min(left_power[LOWER], right_power[LOWER]))
+            greatest = max(left_power[UPPER], right_power[UPPER])
+            low, high = _times((wide[k + 1, LOWER], wide[k + 1, UPPER]), (least, greatest))
+        if high - low < (best_high - best_low) * (_LINEAR_PREFERENCE if k == 1 else 1.0):
             best, best_low, best_high = k, low, high
     return best, best_low, best_high

@@ -2,13 +2,14 @@
 
 import math
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats, Ints
 
-PARENT, VARIABLE, POWER, DEGREE, EVEN, FIRST_PRODUCT = range(6)
+PARENT, VARIABLE, POWER, DEGREE, EVEN, FIRST_PRODUCT = range(6)  # columns of Basis.monomials
+FACTOR, RESULT = range(2)  # columns of Basis.products
 _MOST_COEFFICIENTS = 2**23  # over all the nodes of a tape: 64 MB
 
 
@@ -16,15 +17,18 @@ class Basis(NamedTuple):
     """The monomials up to a total degree, ordered so that those in the first q variables are
     the first ``sizes[q]``. Monomial ``sizes[v]`` is variable v itself.
 
-    Monomial k is its PARENT times its last VARIABLE, which it has to the given POWER. From row
-    FIRST_PRODUCT on, ``products`` lists the pairs (j, k·j) that stay within the degree.
+    Monomial k is its PARENT times its last VARIABLE, which it has to the given POWER. DEGREE is
+    its total degree, and EVEN is 1 if all its exponents are even. From its FIRST_PRODUCT up to the
+    next monomial's, ``products`` lists each FACTOR j, in order from the constant 1, whose RESULT
+    k·j stays within the degree. A last row of ``monomials`` only ends that list.
+
     ``bernstein[d, j, k]`` is Bernstein coefficient j, in degree d, of t^k on [-1, 1].
     """
 
-    monomials: Ints
-    products: Ints
-    sizes: Ints
-    bernstein: Floats
+    monomials: Annotated[Ints, "monomial+1 6"]
+    products: Annotated[Ints, "product 2"]
+    sizes: Annotated[Ints, "variable+1"]
+    bernstein: Annotated[Floats, "degree+1 degree+1 degree+1"]
 
 
 def affordable_degree(variables: int, wanted: int, products: int, nodes: int) -> int:

@@ -1,8 +1,10 @@
 """The range of one objective over a box: at once, or by branch and bound."""
 
+from typing import Annotated
+
 import numpy as np
 
-from kaa_ray.model.tape import Tape
+from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Tape
 from kaa_ray.numerics.jit import Floats, allocating_routine, routine
 from kaa_ray.numerics.rounding import GROW, INF, roundoff
 from kaa_ray.optimize.basis import Basis
@@ -18,6 +20,15 @@ from kaa_ray.optimize.taylor import (
     set_constant,
 )
 
+# A part of [-1, 1]^q. It comes from halving, so both of its columns are exact.
+Box = Annotated[Floats, "q 2"]
+_MIDDLE, _HALF_WIDTH = range(2)
+
+_LEAST_HALF_WIDTH = 2.0**-40  # Halving stops while a box's middle is still exact.
+# In choosing a cut: how much the curvature of a monotone variable counts, as it is fixed at an end
+# anyway, and how much the remainder counts. More of the latter favours the widest side.
+_MONOTONE_WEIGHT, _REMAINDER_WEIGHT = 0.25, 8.0
+
 
 @routine
 def objective_range(
@@ -30,39 +41,61 @@ def objective_range(
     models: Models,
     work: Workspace,
 ) -> tuple[float, float, float]:
-    """The range of ``weights`` times the outputs and then, if it is longer, the variables."""
+    """The ``model_range`` of ``weights`` times the outputs and then, if it is longer, the
+    variables. The objective's model is left in the first spare row of ``models``."""
     out, count = len(tape.code), len(tape.outputs)
     set_constant(models.terms, models.bounds, out, 0.0, 0.0)
     for i in range(len(weights)):
         if weights[i] != 0.0:
-            node = tape.outputs[i] if i < count else 1 + i - count
+            node = tape.outputs[i] if i < count else FIRST_VARIABLE + i - count
             add_scaled(models.terms, models.bounds, out, weights[i], 0.0, node)
     return model_range(basis, q, models.terms[out], models.bounds[out, ERROR], plain, scale, work)
 
 
 @routine
-def _restrict(whole: Models, basis: Basis, variables: int, box: Floats, part: Models) -> None:
-    """The variables over a sub-box, whose rows are (middle, half width): both exact."""
-    for j in range(1, 1 + variables):
+def _restrict(whole: Models, basis: Basis, variables: int, box: Box, part: Models) -> None:
+    """The variables' models over a box, by substituting ξ = middle + half width · ξ'."""
+    for j in range(FIRST_VARIABLE, FIRST_VARIABLE + variables):
         for column in range(whole.terms.shape[1]):
             part.terms[j, column] = whole.terms[j, column]
         for v in range(len(box)):
-            part.terms[j, 0] += whole.terms[j, basis.sizes[v]] * box[v, 0]
-            part.terms[j, basis.sizes[v]] *= box[v, 1]
+            part.terms[j, 0] += whole.terms[j, basis.sizes[v]] * box[v, _MIDDLE]
+            part.terms[j, basis.sizes[v]] *= box[v, _HALF_WIDTH]
         rounding = roundoff(len(box) + 1, whole.bounds[j, NORM])
         part.bounds[j, ERROR] = GROW * (whole.bounds[j, ERROR] + rounding)
 
 
 @routine
-def _best_cut(box: Floats, error: float, loose: float, work: Workspace) -> int:
+def _best_cut(box: Box, error: float, loose: float, work: Workspace) -> int:
     """The variable that causes most excess: by its curvature, or through the remainder."""
     best, best_score = 0, -1.0
     for v in range(len(box)):
-        curvature = work.reals[CURVATURE, v] * (1.0 if work.reals[SIGN, v] == 0.0 else 0.25)
-        score = curvature + 8.0 * error * box[v, 1] if loose < INF else box[v, 1]
+        half = box[v, _HALF_WIDTH]
+        weight = 1.0 if work.reals[SIGN, v] == 0.0 else _MONOTONE_WEIGHT
+        curvature = work.reals[CURVATURE, v] * weight
+        score = curvature + _REMAINDER_WEIGHT * error * half if loose < INF else half
         if score > best_score:
             best, best_score = v, score
     return best
+
+
+@routine
+def _halve(box: Box, cut: int, other: Box) -> None:
+    """``box`` becomes its lower half in variable ``cut``, and ``other`` its upper half."""
+    box[cut, _HALF_WIDTH] *= 0.5
+    for v in range(len(box)):
+        other[v, _MIDDLE], other[v, _HALF_WIDTH] = box[v, _MIDDLE], box[v, _HALF_WIDTH]
+    box[cut, _MIDDLE] -= box[cut, _HALF_WIDTH]
+    other[cut, _MIDDLE] += box[cut, _HALF_WIDTH]
+
+
+@routine
+def _highest(peaks: Floats, count: int, top: int) -> int:
+    """The greatest of the first ``count`` peaks. ``top`` wins a tie."""
+    for other in range(count):
+        if peaks[other] > peaks[top]:
+            top = other
+    return top
 
 
 @allocating_routine
@@ -70,51 +103,47 @@ def branch_and_bound(
     tape: Tape,
     basis: Basis,
     q: int,
-    ranges: Floats,
+    ranges: NodeRanges,
     weights: Floats,
     side: float,
-    noise: float,
+    slack: float,
     effort: Effort,
     whole: Models,
     work: Workspace,
 ) -> float:
     """An upper bound on ``side`` times the objective, always halving the box that sets it.
 
-    Each half is expanded afresh. For a polynomial that is Bernstein subdivision; for other
-    functions it also shrinks the Taylor remainder. Stopping early loosens the bound, no more.
+    This is the Moore-Skelboe algorithm. The boxes cover [-1, 1]^q; each has a bound, its peak, and
+    a variable to cut. Each half is expanded afresh. For a polynomial that is Bernstein
+    subdivision; for other functions it also shrinks the Taylor remainder.
+
+    ``reached`` and ``opposite`` estimate the greatest and least true values. The search stops when
+    the top peak is within the precision, plus ``slack``, of ``reached``. Stopping early loosens
+    the bound, no more.
     """
     out, variables, capacity = len(tape.code), len(tape.curved), effort.max_boxes // 2 + 2
     part = new_models(out, whole.terms.shape[1], len(basis.bernstein) - 1)
-    boxes, peaks, cuts = (
-        np.empty((capacity, q, 2)),
-        np.empty(capacity),
-        np.empty(capacity, np.int64),
-    )
-    for v in range(q):
-        boxes[0, v, 0], boxes[0, v, 1] = 0.0, 1.0
-    low, high, loose = objective_range(tape, basis, q, weights, False, 0.0, whole, work)
-    peaks[0], cuts[0] = (
-        (high if side > 0.0 else -low),
-        _best_cut(boxes[0], whole.bounds[out, ERROR], loose, work),
-    )
-    reached, opposite = peaks[0] - loose, (low if side > 0.0 else -high) + loose
-    if not loose < INF:
-        reached, opposite = -INF, INF
+    boxes = np.empty((capacity, q, 2))
+    peaks, cuts = np.empty(capacity), np.empty(capacity, np.int64)
+
     top = 0
-    for count in range(1, capacity):
-        enough = effort.precision * max(0.0, reached - opposite) + noise
-        cut = cuts[top]
-        if (reached > -INF and peaks[top] <= reached + enough) or boxes[top, cut, 1] < 2.0**-40:
+    for v in range(q):
+        boxes[top, v, _MIDDLE], boxes[top, v, _HALF_WIDTH] = 0.0, 1.0
+    low, high, loose = objective_range(tape, basis, q, weights, False, 0.0, whole, work)
+    peak, floor = (high, low) if side > 0.0 else (-low, -high)
+    peaks[top], cuts[top] = peak, _best_cut(boxes[top], whole.bounds[out, ERROR], loose, work)
+    reached, opposite = (peak - loose, floor + loose) if loose < INF else (-INF, INF)
+
+    for new in range(1, capacity):
+        enough = effort.precision * max(0.0, reached - opposite) + slack
+        precise = reached > -INF and peaks[top] <= reached + enough
+        if precise or boxes[top, cuts[top], _HALF_WIDTH] < _LEAST_HALF_WIDTH:
             break
-        boxes[top, cut, 1] *= 0.5
-        for v in range(q):
-            boxes[count, v, 0], boxes[count, v, 1] = boxes[top, v, 0], boxes[top, v, 1]
-        boxes[top, cut, 0] -= boxes[top, cut, 1]
-        boxes[count, cut, 0] += boxes[top, cut, 1]
+        _halve(boxes[top], cuts[top], boxes[new])
         inherited = peaks[top]
-        for child in (top, count):
+        for child in (top, new):
             _restrict(whole, basis, variables, boxes[child], part)
-            peaks[child], cuts[child] = -INF, 0
+            peaks[child], cuts[child] = -INF, 0  # if the box misses the bundle
             if expand(tape, basis, basis.sizes[q], ranges, part):
                 low, high, loose = objective_range(tape, basis, q, weights, False, 0.0, part, work)
                 peak, floor = (high, low) if side > 0.0 else (-low, -high)
@@ -122,9 +151,7 @@ def branch_and_bound(
                 cuts[child] = _best_cut(boxes[child], part.bounds[out, ERROR], loose, work)
                 if loose < INF:
                     reached, opposite = max(reached, peak - loose), min(opposite, floor + loose)
-        for other in range(count + 1):
-            if peaks[other] > peaks[top]:
-                top = other
+        top = _highest(peaks, new + 1, top)
         if peaks[top] == -INF:
             break
     return float(peaks[top])

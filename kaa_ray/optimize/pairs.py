@@ -1,32 +1,56 @@
-"""optBox for (parallelotope, direction) pairs: the unit of work that Ray tasks share out."""
+"""optBox for (parallelotope, direction) pairs: the unit of work that Ray tasks share out.
+
+With a parallelotope in generator form, x = c + Gξ, the bound on d·f(x) is that of a function of ξ
+over a box (Dreossi, Dang and Piazza; Kim, Bak and Duggirala). The tape is expanded in ξ once for
+each parallelotope, and each direction takes a linear combination of its outputs.
+"""
+
+from typing import Annotated
 
 import numpy as np
 
-from kaa_ray.model.tape import Tape
+from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Tape
+from kaa_ray.numerics.arrays import LOWER, UPPER
 from kaa_ray.numerics.jit import Flags, Floats, Ints, kernel, routine
 from kaa_ray.numerics.rounding import INF
 from kaa_ray.optimize.basis import Basis
 from kaa_ray.optimize.objective import branch_and_bound, objective_range
-from kaa_ray.optimize.polynomial import Workspace, new_workspace
+from kaa_ray.optimize.polynomial import HUGE, Workspace, new_workspace
 from kaa_ray.optimize.settings import Effort
-from kaa_ray.optimize.taylor import (
-    ERROR,
-    NORM,
-    Models,
-    expand,
-    new_models,
-    set_constant,
+from kaa_ray.optimize.taylor import ERROR, NORM, Models, expand, new_models, set_constant
+from kaa_ray.sets.generators import (
+    CENTRE,
+    FIRST_GENERATOR,
+    FLAT_SHARE,
+    FLAT_SIZE,
+    RADIUS,
+    Form,
+    Forms,
 )
-from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, RADIUS
+
+# The objectives of a direction d: d·f(x), and what a linear function leaves of it, d·f(x) - w·x.
+IMAGE, REMAINDER = range(2)
+PairBounds = Annotated[Floats, "parallelotope direction objective end"]
+Weights = Annotated[Floats, "direction weight"]  # each row is d, or d followed by -w
+
+# One parallelotope's bounds. After LOWER and UPPER comes the _SLACK to allow in subdividing.
+_Found = Annotated[Floats, "direction objective 3"]
+_SLACK = 2
+_SETTLED = -1.0  # in place of a slack: the bound does not deserve subdividing
+# An excess below this share of the objective's norm, plus this size, is rounding. No cut helps it.
+_ROUNDING_SHARE, _ROUNDING_SIZE = 1e-12, 1e-100
 
 
 @routine
-def _rank_generators(curved: Flags, form: Floats, first: int, q: int, ranks: Ints) -> int:
-    """Number the generators that move a curved variable by more than rounding, from ``q`` on."""
+def _rank_generators(curved: Flags, form: Form, first: int, q: int, ranks: Ints) -> int:
+    """Number the generators that move a curved variable by more than rounding, from ``q`` on.
+
+    The others get -1. The form's coordinates are the tape's variables from ``first`` on.
+    """
     for g in range(len(form)):
         ranks[first + g] = -1
         for j in range(len(form)):
-            noise = 1e-13 * abs(form[j, CENTRE]) + 1e-100
+            noise = FLAT_SHARE * abs(form[j, CENTRE]) + FLAT_SIZE
             if curved[first + j] and abs(form[j, FIRST_GENERATOR + g]) > noise:
                 ranks[first + g] = q
                 q += 1
@@ -35,11 +59,44 @@ def _rank_generators(curved: Flags, form: Floats, first: int, q: int, ranks: Int
 
 
 @routine
-def _place(form: Floats, first: int, columns: Ints, models: Models) -> None:
+def _ranks_to_columns(sizes: Ints, q: int, columns: Ints) -> int:
+    """Replace each generator's rank by its column in a Taylor model; return the models' width.
+
+    The q ranked generators are the polynomial's variables. The others are kept to first order.
+    """
+    width: int = sizes[q]
+    for g in range(len(columns)):
+        if columns[g] >= 0:
+            columns[g] = sizes[columns[g]]
+        else:
+            columns[g] = width
+            width += 1
+    return width
+
+
+@routine
+def _place(form: Form, first: int, columns: Ints, models: Models) -> None:
+    """Set the models of the variables from ``first`` on to c + Gξ ± e."""
     for j in range(len(form)):
-        set_constant(models.terms, models.bounds, 1 + first + j, form[j, CENTRE], form[j, RADIUS])
+        node = FIRST_VARIABLE + first + j
+        set_constant(models.terms, models.bounds, node, form[j, CENTRE], form[j, RADIUS])
         for g in range(len(form)):
-            models.terms[1 + first + j, columns[first + g]] = form[j, FIRST_GENERATOR + g]
+            models.terms[node, columns[first + g]] = form[j, FIRST_GENERATOR + g]
+
+
+@routine
+def _slack(
+    effort: Effort, objective: int, scale: float, loose: float, error: float, norm: float
+) -> float:
+    """The excess that subdivision may leave beyond its own precision, or _SETTLED.
+
+    ``scale`` is the range of the direction's IMAGE. A REMAINDER need only be precise beside that.
+    """
+    rounding = _ROUNDING_SHARE * min(norm, HUGE) + _ROUNDING_SIZE
+    excess = 2.0 * error if effort.sparing else loose
+    if excess <= effort.precision * scale + rounding:
+        return _SETTLED
+    return rounding + (effort.precision * scale if objective == REMAINDER and scale < HUGE else 0.0)
 
 
 @routine
@@ -50,34 +107,38 @@ def _bound_directions(
     effort: Effort,
     models: Models,
     work: Workspace,
-    weights: Floats,
+    weights: Weights,
     wanted: Flags,
-    out: Floats,
+    found: _Found,
 ) -> None:
-    """``out[d, objective]`` is (lower, upper, noise) without subdivision. The noise is negative
-    unless the bound deserves subdividing."""
-    nodes, outputs = len(tape.code), len(tape.outputs)
+    """Bound each objective over one expanded parallelotope, without subdivision."""
+    out, outputs = len(tape.code), len(tape.outputs)
     for d in range(len(weights)):
         scale = 0.0
-        for objective in range(out.shape[1]):
-            low, high, noise = -INF, INF, -1.0
+        for k in range(found.shape[1]):
+            low, high, slack = -INF, INF, _SETTLED
             if len(wanted) == 0 or wanted[d]:
-                row = weights[d, : weights.shape[1] if objective else outputs]
+                row = weights[d, : outputs if k == IMAGE else weights.shape[1]]
                 low, high, loose = objective_range(
                     tape, basis, q, row, effort.plain, scale, models, work
                 )
-                scale = scale if objective else min(high - low, 1e300)
-                floor = 1e-12 * min(models.bounds[nodes, NORM], 1e300) + 1e-100
-                excess = 2.0 * models.bounds[nodes, ERROR] if effort.sparing else loose
-                if (
-                    effort.max_boxes > 0
-                    and q > 0
-                    and not excess <= effort.precision * scale + floor
-                ):
-                    noise = floor + (
-                        effort.precision * scale if objective and scale < 1e300 else 0.0
-                    )
-            out[d, objective, 0], out[d, objective, 1], out[d, objective, 2] = low, high, noise
+                if k == IMAGE:
+                    scale = min(high - low, HUGE)
+                if effort.max_boxes > 0 and q > 0:
+                    error, norm = models.bounds[out, ERROR], models.bounds[out, NORM]
+                    slack = _slack(effort, k, scale, loose, error, norm)
+            found[d, k, LOWER], found[d, k, UPPER], found[d, k, _SLACK] = low, high, slack
+
+
+@routine
+def _record(found: _Found, empty: bool, intersect: bool, result: Floats) -> None:
+    """Copy the bounds to ``result[direction, objective, end]``, or narrow those that are there."""
+    for d in range(found.shape[0]):
+        for k in range(found.shape[1]):
+            low, high = (INF, -INF) if empty else (found[d, k, LOWER], found[d, k, UPPER])
+            if intersect:
+                low, high = max(low, result[d, k, LOWER]), min(high, result[d, k, UPPER])
+            result[d, k, LOWER], result[d, k, UPPER] = low, high
 
 
 @kernel
@@ -85,65 +146,50 @@ def bound_pairs(
     tape: Tape,
     basis: Basis,
     effort: Effort,
-    input_forms: Floats,
-    ranges: Floats,
-    forms: Floats,
-    weights: Floats,
-    wanted: Flags,
-) -> Floats:
-    """``result[p, d, objective]`` is (lower, upper) for direction d over parallelotope p.
+    input_forms: Forms,
+    ranges: NodeRanges,
+    forms: Forms,
+    weights: Weights,
+    wanted: Annotated[Flags, "parallelotope direction"],
+) -> PairBounds:
+    """Bounds on the IMAGE of each direction over each parallelotope, and on its REMAINDER if the
+    rows of ``weights`` go on with -w.
 
-    Objective 0 is ``d·f(x)``. If the rows of ``weights`` go on with ``-w``, objective 1 is
-    ``d·f(x) - w·x``. Pairs that are not ``wanted`` stay unbounded; rows of length 0 there mean
-    all. No pair's result depends on which others are in the batch.
+    Each of ``input_forms`` covers the inputs, so the best bound over them holds. Bounds cross
+    where a parallelotope misses the bundle. Pairs that are not ``wanted`` stay unbounded; rows of
+    length 0 there mean all. No pair's result depends on which others are in the batch.
     """
-    nodes, outputs, variables, n = (
-        len(tape.code),
-        len(tape.outputs),
-        len(tape.curved),
-        forms.shape[1],
-    )
-    m, objectives = len(weights), 1 if weights.shape[1] == outputs else 2
+    nodes, outputs, variables = len(tape.code), len(tape.outputs), len(tape.curved)
+    m, n, degree = len(weights), forms.shape[1], len(basis.bernstein) - 1
+    objectives = 1 if weights.shape[1] == outputs else 2
     result, found = np.empty((len(forms), m, objectives, 2)), np.empty((m, objectives, 3))
-    columns, allocated = np.empty(variables, np.int64), 0
-    models, work = (
-        new_models(nodes, variables + 1, len(basis.bernstein) - 1),
-        new_workspace(basis, 0, 1),
-    )
+    columns, allocated_q = np.empty(variables, np.int64), 0
+    models, work = new_models(nodes, variables + 1, degree), new_workspace(basis, 0, 1)
     for p in range(len(forms)):
+        own = wanted[min(p, len(wanted) - 1)]
         for cover in range(len(input_forms)):
             q = _rank_generators(tape.curved, forms[p], 0, 0, columns)
             q = _rank_generators(tape.curved, input_forms[cover], n, q, columns)
-            width = basis.sizes[q]
-            for g in range(variables):
-                if columns[g] >= 0:
-                    columns[g] = basis.sizes[columns[g]]
-                else:
-                    columns[g] = width
-                    width += 1
-            if q != allocated:
-                models = new_models(nodes, width, len(basis.bernstein) - 1)
-                work, allocated = new_workspace(basis, q, effort.tensor_limit), q
+            width = _ranks_to_columns(basis.sizes, q, columns)
+            if q != allocated_q:
+                models = new_models(nodes, width, degree)
+                work, allocated_q = new_workspace(basis, q, effort.tensor_limit), q
             _place(forms[p], 0, columns, models)
             _place(input_forms[cover], n, columns, models)
+
             meets_bundle = expand(tape, basis, basis.sizes[q], ranges, models)
-            own = wanted[min(p, len(wanted) - 1)]
             if meets_bundle:
                 _bound_directions(tape, basis, q, effort, models, work, weights, own, found)
-            for d in range(m):
+            for d in range(m if meets_bundle else 0):
                 for k in range(objectives):
-                    low, high, noise = found[d, k, 0], found[d, k, 1], found[d, k, 2]
-                    if not meets_bundle:
-                        low, high = INF, -INF
-                    elif noise >= 0.0:
-                        row = weights[d, : weights.shape[1] if k else outputs]
-                        low = -branch_and_bound(
-                            tape, basis, q, ranges, row, -1.0, noise, effort, models, work
+                    slack = found[d, k, _SLACK]
+                    if slack >= 0.0:
+                        row = weights[d, : outputs if k == IMAGE else weights.shape[1]]
+                        found[d, k, LOWER] = -branch_and_bound(
+                            tape, basis, q, ranges, row, -1.0, slack, effort, models, work
                         )
-                        high = branch_and_bound(
-                            tape, basis, q, ranges, row, 1.0, noise, effort, models, work
+                        found[d, k, UPPER] = branch_and_bound(
+                            tape, basis, q, ranges, row, 1.0, slack, effort, models, work
                         )
-                    if cover:
-                        low, high = max(low, result[p, d, k, 0]), min(high, result[p, d, k, 1])
-                    result[p, d, k, 0], result[p, d, k, 1] = low, high
+            _record(found, not meets_bundle, cover > 0, result[p])
     return result

@@ -1,17 +1,34 @@
-"""Composes a tape with polynomials, in Taylor-model arithmetic.
+"""Composes a tape with polynomials, in Taylor-model arithmetic (Makino and Berz).
 
-A node's value is a polynomial over [-1, 1]^q plus an error of bounded size. Its row of ``terms``
-holds the coefficients of the basis' first ``size`` monomials, then those of further variables
-that are kept to first order only. ``bounds[node]`` is (error, sum of absolute coefficients).
-A polynomial within the basis' degree is expanded whole, and its error is rounding alone.
+A node's value is a polynomial over [-1, 1]^q plus an error of bounded size. Each operation keeps
+the terms within the basis' degree, and adds the others, and its rounding, to the error. So a
+polynomial within that degree is expanded whole, and its error is rounding alone.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from kaa_ray.model.tape import ABS, MAX, PRODUCT, SQUARE, SUM, Tape
-from kaa_ray.numerics.jit import Floats, allocating_routine, inlined, routine
+from kaa_ray.model.tape import (
+    ABS,
+    FIRST_VARIABLE,
+    LEFT,
+    MAX,
+    MIN,
+    ONE,
+    OPERATION,
+    PRODUCT,
+    RIGHT,
+    SQUARE,
+    SUM,
+    WEIGHT,
+    WEIGHT_RADIUS,
+    NodeRanges,
+    Tape,
+)
+from kaa_ray.numerics.arrays import LOWER, UPPER, Interval
+from kaa_ray.numerics.elementary import FUNCTION_COUNT
+from kaa_ray.numerics.jit import Floats, Ints, allocating_routine, inlined, routine
 from kaa_ray.numerics.rounding import (
     GROW,
     INF,
@@ -21,29 +38,36 @@ from kaa_ray.numerics.rounding import (
     mul_up,
     roundoff,
 )
-from kaa_ray.numerics.series import taylor_series
-from kaa_ray.optimize.basis import DEGREE, FIRST_PRODUCT, Basis
+from kaa_ray.numerics.series import AT_CENTRE, Series, taylor_series
+from kaa_ray.optimize.basis import DEGREE, FACTOR, FIRST_PRODUCT, RESULT, Basis
 
-ERROR, NORM = 0, 1
+# A model's coefficients: on the basis' first ``size`` monomials, of which the first is the
+# constant, and then on further variables that are kept to first order only.
+Terms = Annotated[Floats, "model column"]
+# A model's ERROR, and its NORM: the sum of its absolute coefficients.
+Bounds = Annotated[Floats, "model 2"]
+ERROR, NORM = range(2)
+
+_SPARE_MODELS = 2
 
 
 class Models(NamedTuple):
-    """A Taylor model for each node of a tape, then three spare ones."""
+    """A Taylor model for each node of a tape, then two spare ones. The rest is scratch space."""
 
-    terms: Floats
-    bounds: Floats
-    series: Floats
+    terms: Terms
+    bounds: Bounds
+    series: Series
+    tails: Annotated[Floats, "degree+1"]
 
 
 @allocating_routine
 def new_models(nodes: int, columns: int, degree: int) -> Models:
-    return Models(
-        np.empty((nodes + 3, columns)), np.empty((nodes + 3, 2)), np.empty((3, degree + 2, 2))
-    )
+    terms, bounds = np.empty((nodes + _SPARE_MODELS, columns)), np.empty((nodes + _SPARE_MODELS, 2))
+    return Models(terms, bounds, np.empty((2, degree + 2, 2)), np.empty(degree + 1))
 
 
 @inlined
-def set_constant(terms: Floats, bounds: Floats, out: int, value: float, error: float) -> None:
+def set_constant(terms: Terms, bounds: Bounds, out: int, value: float, error: float) -> None:
     for j in range(terms.shape[1]):
         terms[out, j] = 0.0
     terms[out, 0] = value
@@ -52,7 +76,7 @@ def set_constant(terms: Floats, bounds: Floats, out: int, value: float, error: f
 
 @inlined
 def add_scaled(
-    terms: Floats, bounds: Floats, out: int, weight: float, radius: float, a: int
+    terms: Terms, bounds: Bounds, out: int, weight: float, radius: float, a: int
 ) -> None:
     """Add ``(weight ± radius)`` times model ``a``. The norm is left as an upper estimate."""
     for j in range(terms.shape[1]):
@@ -66,7 +90,7 @@ def add_scaled(
 
 
 @inlined
-def measure(terms: Floats, bounds: Floats, node: int) -> float:
+def measure(terms: Terms, bounds: Bounds, node: int) -> float:
     """Record the node's norm, and return how far its polynomial can be from its constant term."""
     spread = 0.0
     for j in range(1, terms.shape[1]):
@@ -75,27 +99,36 @@ def measure(terms: Floats, bounds: Floats, node: int) -> float:
     return GROW * spread
 
 
+@inlined
+def _weigh_tails(terms: Terms, monomials: Ints, size: int, node: int, tails: Floats) -> None:
+    """``tails[d]`` is the sum of the node's absolute coefficients of degree over d.
+
+    First-order variables count as above every degree, since no product keeps them.
+    """
+    degree = len(tails) - 1
+    for d in range(degree + 1):
+        tails[d] = 0.0
+    for j in range(1, size):
+        tails[monomials[j, DEGREE] - 1] += abs(terms[node, j])
+    for j in range(size, terms.shape[1]):
+        tails[degree] += abs(terms[node, j])
+    for d in range(degree - 1, -1, -1):
+        tails[d] += tails[d + 1]
+
+
 @routine
 def _multiply(models: Models, basis: Basis, size: int, out: int, a: int, b: int) -> None:
-    terms, bounds, monomials, products = (
-        models.terms,
-        models.bounds,
-        basis.monomials,
-        basis.products,
-    )
-    degree = len(basis.bernstein) - 1
-    above = models.series[2]  # above[d, 0]: the weight of b's terms of degree over d
-    for d in range(degree + 1):
-        above[d, 0] = 0.0
-    for j in range(1, size):
-        above[monomials[j, DEGREE] - 1, 0] += abs(terms[b, j])
-    a_constant, b_constant, a_spread = terms[a, 0], terms[b, 0], 0.0
+    """(A ± α)(B ± β) lies in AB ± (α(|B| + β) + |A|β), where |·| is the norm.
+
+    The terms of AB above the degree are never formed: a term of A of degree d drops its own size
+    times the tail of B over ``degree - d``. A spread is a norm without the constant term.
+    """
+    terms, bounds, tails = models.terms, models.bounds, models.tails
+    monomials, products, degree = basis.monomials, basis.products, len(tails) - 1
+    _weigh_tails(terms, monomials, size, b, tails)
+    a_constant, b_constant, a_spread, b_spread = terms[a, 0], terms[b, 0], 0.0, tails[0]
     for j in range(size, terms.shape[1]):
-        above[degree, 0] += abs(terms[b, j])
         a_spread += abs(terms[a, j])
-    for d in range(degree - 1, -1, -1):
-        above[d, 0] += above[d + 1, 0]
-    b_spread = above[0, 0]
     dropped = a_spread * b_spread
     terms[out, 0] = a_constant * b_constant
     for j in range(1, terms.shape[1]):
@@ -104,14 +137,13 @@ def _multiply(models: Models, basis: Basis, size: int, out: int, a: int, b: int)
         factor = terms[a, i]
         if factor != 0.0:
             a_spread += abs(factor)
-            dropped += abs(factor) * above[degree - monomials[i, DEGREE], 0]
+            dropped += abs(factor) * tails[degree - monomials[i, DEGREE]]
             for t in range(monomials[i, FIRST_PRODUCT] + 1, monomials[i + 1, FIRST_PRODUCT]):
-                if products[t, 0] >= size:
+                if products[t, FACTOR] >= size:
                     break
                 # Unsigned, to spare the check for negative indices.
-                terms[out, np.uint64(products[t, 1])] += (
-                    factor * terms[b, np.uint64(products[t, 0])]
-                )
+                other, result = np.uint64(products[t, FACTOR]), np.uint64(products[t, RESULT])
+                terms[out, result] += factor * terms[b, other]
     a_norm, b_norm = abs(a_constant) + a_spread, abs(b_constant) + b_spread
     a_error, b_error = bounds[a, ERROR], bounds[b, ERROR]
     rounding = roundoff(1, a_norm * b_norm) + roundoff(
@@ -122,19 +154,31 @@ def _multiply(models: Models, basis: Basis, size: int, out: int, a: int, b: int)
 
 
 @routine
-def _range(
-    terms: Floats, bounds: Floats, node: int, low: float, high: float
-) -> tuple[float, float]:
-    """[low, high] narrowed by the node's model."""
-    reach = add_up(measure(terms, bounds, node), bounds[node, ERROR])
-    if not reach + abs(terms[node, 0]) < INF:
-        return low, high
-    return max(low, add_down(terms[node, 0], -reach)), min(high, add_up(terms[node, 0], reach))
+def _argument(
+    terms: Terms, bounds: Bounds, ranges: NodeRanges, op: int, a: int, b: int, spare: int
+) -> tuple[int, float, float]:
+    """The model in which an operation bends, and its range: a, or a - b for min and max.
+
+    The range is the proved one, narrowed by the model. Its ends cross if the two disagree.
+    """
+    node, low, high = a, ranges[a, LOWER], ranges[a, UPPER]
+    if op in (MIN, MAX):
+        node, low, high = spare, add_down(low, -ranges[b, UPPER]), add_up(high, -ranges[b, LOWER])
+        set_constant(terms, bounds, spare, 0.0, 0.0)
+        add_scaled(terms, bounds, spare, 1.0, 0.0, a)
+        add_scaled(terms, bounds, spare, -1.0, 0.0, b)
+    centre, reach = terms[node, 0], add_up(measure(terms, bounds, node), bounds[node, ERROR])
+    if reach + abs(centre) < INF:
+        low, high = max(low, add_down(centre, -reach)), min(high, add_up(centre, reach))
+    return node, low, high
 
 
 @routine
-def _absolute(terms: Floats, bounds: Floats, out: int, a: int, low: float, high: float) -> None:
-    """|a| as the chord over [low, high], lowered by half its distance from the kink."""
+def _absolute(terms: Terms, bounds: Bounds, out: int, a: int, low: float, high: float) -> None:
+    """|a| as the chord over [low, high], lowered by half its distance from the kink.
+
+    That is the best linear approximation in Chebyshev's sense, as in affine arithmetic.
+    """
     slope, gap = (1.0 if low >= 0.0 else -1.0), 0.0
     if low < 0.0 < high:
         slope = min(1.0, max(-1.0, (high + low) / (high - low)))
@@ -144,7 +188,64 @@ def _absolute(terms: Floats, bounds: Floats, out: int, a: int, low: float, high:
 
 
 @routine
-def expand(tape: Tape, basis: Basis, size: int, ranges: Floats, models: Models) -> bool:
+def _extremum(
+    terms: Terms, bounds: Bounds, out: int, op: int, a: int, b: int, distance: int
+) -> None:
+    """min and max are (a + b ∓ |a - b|) / 2. Model ``distance`` is |a - b|."""
+    set_constant(terms, bounds, out, 0.0, 0.0)
+    add_scaled(terms, bounds, out, 0.5, 0.0, a)
+    add_scaled(terms, bounds, out, 0.5, 0.0, b)
+    add_scaled(terms, bounds, out, 0.5 if op == MAX else -0.5, 0.0, distance)
+
+
+@routine
+def _add_interval(terms: Terms, bounds: Bounds, out: int, low: float, high: float) -> None:
+    middle, radius = midpoint_radius(low, high)
+    add_scaled(terms, bounds, out, middle, radius, ONE)
+
+
+@routine
+def _compose(
+    models: Models,
+    basis: Basis,
+    size: int,
+    out: int,
+    function: int,
+    a: int,
+    span: Interval,
+    exponent: Interval,
+) -> None:
+    """f(a) as Σ c[k] (a - centre)^k plus a remainder, about the middle of a's range ``span``."""
+    terms, bounds, series = models.terms, models.bounds, models.series
+    offset, partial = len(terms) - _SPARE_MODELS, len(terms) - 1
+    low, high = span
+    centre, degree = min(high, max(low, 0.5 * low + 0.5 * high)), len(basis.bernstein) - 1
+    order, below, above = taylor_series(function, span, centre, exponent, degree, series)
+    set_constant(terms, bounds, offset, -centre, 0.0)
+    add_scaled(terms, bounds, offset, 1.0, 0.0, a)
+    # Horner's rule, alternating between two models so that it ends in ``out``.
+    for k in range(order, -1, -1):
+        current, previous = (out, partial) if k % 2 == 0 else (partial, out)
+        if k == order:
+            set_constant(terms, bounds, current, 0.0, 0.0)
+        else:
+            _multiply(models, basis, size, current, previous, offset)
+        least, most = series[AT_CENTRE, k, LOWER], series[AT_CENTRE, k, UPPER]
+        _add_interval(terms, bounds, current, least, most)
+    _add_interval(terms, bounds, out, below, above)
+
+
+@inlined
+def _settle(terms: Terms, bounds: Bounds, node: int, low: float, high: float) -> None:
+    """Measure a finished model. If it is worse than its range, or overflowed, take the range."""
+    measure(terms, bounds, node)
+    if not (bounds[node, ERROR] <= high - low and bounds[node, NORM] < INF):
+        middle, radius = midpoint_radius(low, high)
+        set_constant(terms, bounds, node, middle, radius)
+
+
+@routine
+def expand(tape: Tape, basis: Basis, size: int, ranges: NodeRanges, models: Models) -> bool:
     """Fill the models of all nodes from those of the variables.
 
     The models hold wherever each node lies in its row of ``ranges``, which was proved for the
@@ -152,65 +253,33 @@ def expand(tape: Tape, basis: Basis, size: int, ranges: Floats, models: Models) 
     point exists.
     """
     code, terms, bounds = tape.code, models.terms, models.bounds
-    spare, given = len(code), 1 + len(tape.curved)
-    set_constant(terms, bounds, 0, 1.0, 0.0)
-    for k in range(1, given):
+    spare, given = len(code), FIRST_VARIABLE + len(tape.curved)
+    set_constant(terms, bounds, ONE, 1.0, 0.0)
+    for k in range(FIRST_VARIABLE, given):
         measure(terms, bounds, k)
     for k in range(given, len(code)):
-        op, a, b = code[k, 0], code[k, 1], code[k, 2]
+        op, a, b = code[k, OPERATION], code[k, LEFT], code[k, RIGHT]
         if op == SUM:
             set_constant(terms, bounds, k, 0.0, 0.0)
             for t in range(a, b):
-                values = tape.term_values
-                add_scaled(terms, bounds, k, values[t, 0], values[t, 1], tape.term_nodes[t])
+                weight, radius = tape.term_values[t, WEIGHT], tape.term_values[t, WEIGHT_RADIUS]
+                add_scaled(terms, bounds, k, weight, radius, tape.term_nodes[t])
         elif op in (PRODUCT, SQUARE):
             _multiply(models, basis, size, k, a, a if op == SQUARE else b)
-        else:
-            argument, low, high = a, ranges[a, 0], ranges[a, 1]
-            if op > ABS:  # min and max are (a + b ∓ |a - b|) / 2
-                argument, low, high = (
-                    spare,
-                    add_down(low, -ranges[b, 1]),
-                    add_up(high, -ranges[b, 0]),
-                )
-                set_constant(terms, bounds, spare, 0.0, 0.0)
-                add_scaled(terms, bounds, spare, 1.0, 0.0, a)
-                add_scaled(terms, bounds, spare, -1.0, 0.0, b)
-            low, high = _range(terms, bounds, argument, low, high)
+        else:  # The other operations are approximated over their argument's range.
+            argument, low, high = _argument(terms, bounds, ranges, op, a, b, spare)
             if low > high:
                 return False
-            if not high - low < INF:
-                set_constant(terms, bounds, k, 0.0, INF)
-            elif op >= ABS:
-                _absolute(terms, bounds, k if op == ABS else spare + 1, argument, low, high)
-                if op > ABS:
-                    set_constant(terms, bounds, k, 0.0, 0.0)
-                    add_scaled(terms, bounds, k, 0.5, 0.0, a)
-                    add_scaled(terms, bounds, k, 0.5, 0.0, b)
-                    add_scaled(terms, bounds, k, 0.5 if op == MAX else -0.5, 0.0, spare + 1)
+            bounded = high - low < INF
+            if bounded and op < FUNCTION_COUNT:
+                exponent = ranges[b, LOWER], ranges[b, UPPER]
+                _compose(models, basis, size, k, op, argument, (low, high), exponent)
+            elif bounded and op == ABS:
+                _absolute(terms, bounds, k, argument, low, high)
+            elif bounded and op in (MIN, MAX):
+                _absolute(terms, bounds, spare + 1, argument, low, high)
+                _extremum(terms, bounds, k, op, a, b, spare + 1)
             else:
-                centre = min(high, max(low, 0.5 * low + 0.5 * high))
-                exponent, most = (ranges[b, 0], ranges[b, 1]), len(basis.bernstein) - 1
-                order, below, above = taylor_series(
-                    op, (low, high), centre, exponent, most, models.series
-                )
-                set_constant(terms, bounds, spare, -centre, 0.0)
-                add_scaled(terms, bounds, spare, 1.0, 0.0, a)
-                # Horner's rule, alternating between two rows so that it ends in row k.
-                for power in range(order, -1, -1):
-                    out, previous = (k, spare + 1) if power % 2 == 0 else (spare + 1, k)
-                    if power == order:
-                        set_constant(terms, bounds, out, 0.0, 0.0)
-                    else:
-                        _multiply(models, basis, size, out, previous, spare)
-                    series = models.series
-                    middle, radius = midpoint_radius(series[0, power, 0], series[0, power, 1])
-                    add_scaled(terms, bounds, out, middle, radius, 0)
-                middle, radius = midpoint_radius(below, above)
-                add_scaled(terms, bounds, k, middle, radius, 0)
-        measure(terms, bounds, k)
-        # Where the model is worse than the plain range, or has overflowed, take the range.
-        if not (bounds[k, ERROR] <= ranges[k, 1] - ranges[k, 0] and bounds[k, NORM] < INF):
-            middle, radius = midpoint_radius(ranges[k, 0], ranges[k, 1])
-            set_constant(terms, bounds, k, middle, radius)
+                set_constant(terms, bounds, k, 0.0, INF)
+        _settle(terms, bounds, k, ranges[k, LOWER], ranges[k, UPPER])
     return True

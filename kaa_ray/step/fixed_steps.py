@@ -1,20 +1,23 @@
-"""Many steps of Algorithm 1 in one call.
+"""Many steps of Algorithm 1 of Kim, Bak and Duggirala in one call.
 
 A static step of the published algorithm takes a few microseconds, less than Python needs to
 call its four kernels. This loop calls the same four, so the bits are those of ``transform``. It
 leaves anything out of the ordinary, such as a divergence, to that function.
 """
 
+from typing import Annotated
+
 import numpy as np
 
 from kaa_ray.model.evaluate import node_ranges
 from kaa_ray.model.tape import Tape
-from kaa_ray.numerics.jit import Flags, Floats, Ints, kernel
+from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Intervals, Templates
+from kaa_ray.numerics.jit import Flags, Floats, kernel
 from kaa_ray.optimize.basis import Basis
 from kaa_ray.optimize.pairs import bound_pairs
 from kaa_ray.optimize.settings import Effort
 from kaa_ray.sets.bundle import Bundle
-from kaa_ray.sets.generators import generator_forms
+from kaa_ray.sets.generators import Forms, generator_forms
 from kaa_ray.step.image import EVERY_PAIR
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.reduce import BOUNDED, reduce_pairs
@@ -25,23 +28,22 @@ def _iterate(
     tape: Tape,
     basis: Basis,
     effort: Effort,
-    input_box: Floats,
-    input_forms: Floats,
-    directions: Floats,
-    templates: Ints,
+    input_box: Intervals,
+    input_forms: Forms,
+    directions: Directions,
+    templates: Templates,
     wanted: Flags,
     limit: float,
-    bounds: Floats,
+    bounds: Annotated[Floats, "step end m"],
 ) -> int:
-    """Fill ``bounds[1:]``, each (lower, upper), from ``bounds[0]``; return how many were found."""
+    """Fill ``bounds[1:]`` from ``bounds[0]``; return how many were found."""
     nothing = np.empty((0, 2))
     for step in range(1, len(bounds)):
-        ranges, failed = node_ranges(
-            tape, bounds[step - 1, 0], bounds[step - 1, 1], input_box, nothing
-        )
+        lower, upper = bounds[step - 1, LOWER], bounds[step - 1, UPPER]
+        ranges, failed = node_ranges(tape, lower, upper, input_box, nothing)
         if failed >= 0:
             return step - 1
-        forms = generator_forms(directions, bounds[step - 1, 0], bounds[step - 1, 1], templates)
+        forms = generator_forms(directions, lower, upper, templates)
         pairs = bound_pairs(tape, basis, effort, input_forms, ranges, forms, directions, wanted)
         lower, upper, outcome = reduce_pairs(
             tape.outputs, ranges, directions, pairs, nothing, nothing, limit
@@ -49,7 +51,7 @@ def _iterate(
         if outcome != BOUNDED:
             return step - 1
         for d in range(len(directions)):
-            bounds[step, 0, d], bounds[step, 1, d] = lower[d], upper[d]
+            bounds[step, LOWER, d], bounds[step, UPPER, d] = lower[d], upper[d]
     return len(bounds) - 1
 
 
@@ -70,10 +72,9 @@ def fixed_steps(problem: Problem, bundle: Bundle, count: int) -> list[Bundle]:
         function.input_box,
         function.input_forms,
     )
-    found = bounds[
-        1 : 1 + _iterate(*constants, directions, templates, EVERY_PAIR, problem.limit, bounds)
-    ]
+    done = _iterate(*constants, directions, templates, EVERY_PAIR, problem.limit, bounds)
+    found = bounds[1 : 1 + done]
     return [
         Bundle(directions, low, high, templates)
-        for low, high in zip(found[:, 0], found[:, 1], strict=True)
+        for low, high in zip(found[:, LOWER], found[:, UPPER], strict=True)
     ]

@@ -3,39 +3,61 @@
 A bundle forgets which initial point led where, so each step adds the gaps of a convex set to the
 last step's. This enclosure remembers. It bounds the same directions as the parallelotopes do,
 and the better bound wins. With no variables it replays a single trajectory rigorously.
+
+It is a Taylor model (Makino and Berz) whose remainder is a zonotope of bounded order (Girard).
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from kaa_ray.model.tape import Program, Tape
-from kaa_ray.numerics.jit import Flags, Floats, kernel, routine
+from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Program, Tape
+from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Offsets, Vector
+from kaa_ray.numerics.jit import Flags, Floats, inlined, kernel, routine
 from kaa_ray.numerics.rounding import GROW, INF, TINY, midpoint_radius, roundoff
 from kaa_ray.optimize.basis import Basis, affordable_degree, monomial_basis
 from kaa_ray.optimize.polynomial import model_range, new_workspace
 from kaa_ray.optimize.taylor import (
     ERROR,
     NORM,
+    Models,
     add_scaled,
     expand,
     measure,
     new_models,
     set_constant,
 )
-from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, RADIUS
+from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, FLAT_SHARE, FLAT_SIZE, RADIUS, Form
 
+# Row j is coordinate j: its coefficients on the basis' monomials, the constant first, and then its
+# entries in the zonotope's generators. The last n generators are a box.
+FlowTerms = Annotated[Floats, "n monomial+generator"]
+# For each direction: LOWER, UPPER, and an estimate of their EXCESS over the true values.
+FlowBounds = Annotated[Floats, "m 3"]
+EXCESS = 2
+_Generators = Annotated[Floats, "n generator"]
+
+# In these four, more is tighter and slower.
 _MOST_DEGREE = 8
-_PRODUCTS = 4_000
-_GENERATORS_PER_DIMENSION = 12
-_TENSOR_LIMIT = 256
+_PRODUCTS = 4_000  # multiplications in one product of polynomials
+_GENERATORS_PER_DIMENSION = 12  # the zonotope's order
+_TENSOR_LIMIT = 256  # Bernstein coefficients for one bound
+
+# A flow this many times wider than the bundle starts afresh. Less forgets the initial points
+# sooner, and more goes on paying for a flow that sets no bound.
+_SPENT_RATIO = 1.5
+_SPENT_SHARE, _SPENT_SIZE = 1e-11, 1e-100  # Rounding alone must not spend a flat side.
+# Girard ranks a generator by ‖g‖₁ - ‖g‖∞. A weight below 1 also tells long generators from short
+# ones when they lie near an axis.
+_LARGEST_ENTRY_WEIGHT = 0.9
+# Below this radius, the TINY of ``roundoff`` covers an underflow in a quotient by it.
+_VAST_RADIUS = 1e150
 
 
 class Flow(NamedTuple):
-    """``terms[j]`` is coordinate j: its coefficients on the monomials of ``variables`` variables
-    up to ``degree``, then its entries in the zonotope's generators."""
+    """A polynomial in ``variables`` variables up to ``degree``, and its zonotope."""
 
-    terms: Floats
+    terms: FlowTerms
     variables: int
     degree: int
 
@@ -53,10 +75,10 @@ def bending_variables(program: Program) -> Flags:
     return bending
 
 
-def start_flow(form: Floats, bending: Flags, nodes: int) -> Flow:
+def start_flow(form: Form, bending: Flags, nodes: int) -> Flow:
     """The identity on a parallelotope. Generators that stay linear go straight to the zonotope."""
     n, generators = len(form), form[:, FIRST_GENERATOR:]
-    noise = 1e-13 * np.abs(form[:, CENTRE, None]) + 1e-100
+    noise = FLAT_SHARE * np.abs(form[:, CENTRE, None]) + FLAT_SIZE
     active = (np.abs(generators) > noise)[bending].any(axis=0)
     q = int(active.sum())
     degree = affordable_degree(q, _MOST_DEGREE if q else 1, _PRODUCTS, nodes)
@@ -70,25 +92,73 @@ def start_flow(form: Floats, bending: Flags, nodes: int) -> Flow:
     return Flow(terms, q, degree)
 
 
-def is_spent(carried: Floats, lower: Floats, upper: Floats, n: int) -> bool:
+def is_spent(carried: FlowBounds, lower: Offsets, upper: Offsets, n: int) -> bool:
     """Whether the flow is so much wider than the bundle that it should start afresh from it."""
     sides = zip(carried[:n].tolist(), lower.tolist(), upper.tolist(), strict=False)
     return not all(
-        above - below <= 1.5 * (high - low) + 1e-11 * abs(high) + 1e-100
+        above - below <= _SPENT_RATIO * (high - low) + _SPENT_SHARE * abs(high) + _SPENT_SIZE
         for (below, above, _), low, high in sides
     )
 
 
+@inlined
+def _place_variables(
+    terms: FlowTerms, size: int, ranges: NodeRanges, variables: int, models: Models, radii: Vector
+) -> None:
+    """Each state is its polynomial plus ``radii[j]`` times a first-order variable of its own,
+    which stands for its row of the zonotope. Each input is its range, in the same way."""
+    for j in range(variables):
+        node = FIRST_VARIABLE + j
+        middle, radius = midpoint_radius(ranges[node, LOWER], ranges[node, UPPER])
+        set_constant(models.terms, models.bounds, node, middle, 0.0)
+        if j < len(terms):
+            radius = TINY
+            for k in range(size):
+                models.terms[node, k] = terms[j, k]
+            for k in range(size, terms.shape[1]):
+                radius += abs(terms[j, k])
+            radius = radii[j] = GROW * radius
+        models.terms[node, size + j] = radius
+
+
+@inlined
+def _map_zonotope(image: Floats, terms: FlowTerms, size: int, radii: Vector, out: Floats) -> float:
+    """One coordinate of the new generators: the old ones mapped, and then one for each input.
+
+    ``image`` is that coordinate's Taylor model. Returns a bound on the rounding.
+    """
+    n, count = len(terms), terms.shape[1] - size
+    magnitude, underflow = 0.0, 0.0
+    for g in range(len(out)):
+        out[g] = 0.0 if g < count else image[size + n + g - count]
+    for j in range(n):
+        if image[size + j] != 0.0:
+            factor = image[size + j] / radii[j]
+            magnitude += abs(image[size + j])
+            underflow += radii[j] * TINY * TINY if radii[j] > _VAST_RADIUS else 0.0
+            for g in range(count):
+                out[g] += factor * terms[j, size + g]
+    return roundoff(n + 2, magnitude) + underflow
+
+
 @routine
-def _fold(generators: Floats, scales: Floats, costs: Floats, keep: int, errors: Floats) -> None:
-    """Add the generators that a box hurts least to ``errors``, and move the others to the front."""
+def _reduce_order(
+    generators: _Generators, keep: int, errors: Vector, scales: Vector, costs: Floats
+) -> None:
+    """Girard's reduction, in the zonotope's own scale: add the generators that a box hurts least
+    to the box ``errors``, and move the other ``keep`` to the front. The last two are scratch."""
     n, count = generators.shape
+    for j in range(n):
+        radius = errors[j]
+        for g in range(count):
+            radius += abs(generators[j, g])
+        scales[j] = 1.0 / radius
     for g in range(count):
         total, largest = 0.0, 0.0
         for j in range(n):
             entry = abs(generators[j, g]) * scales[j]
             total, largest = total + entry, max(largest, entry)
-        costs[g] = total - 0.9 * largest
+        costs[g] = total - _LARGEST_ENTRY_WEIGHT * largest
     while count > keep:
         least = 0
         for g in range(count):
@@ -101,7 +171,7 @@ def _fold(generators: Floats, scales: Floats, costs: Floats, keep: int, errors: 
 
 
 @kernel
-def advance_flow(tape: Tape, basis: Basis, terms: Floats, ranges: Floats) -> Floats:
+def advance_flow(tape: Tape, basis: Basis, terms: FlowTerms, ranges: NodeRanges) -> FlowTerms:
     """The flow's terms one step later. The inputs range over their rows of ``ranges``.
 
     The zonotope enters the tape as one first-order variable for each coordinate, and its
@@ -112,40 +182,15 @@ def advance_flow(tape: Tape, basis: Basis, terms: Floats, ranges: Floats) -> Flo
     models = new_models(len(tape.code), size + variables, len(basis.bernstein) - 1)
     result, generators = np.empty(terms.shape), np.empty((n, count + variables - n))
     radii, errors, costs = np.empty(n), np.empty(n), np.empty(count + variables - n)
-    for j in range(variables):
-        middle, radius = midpoint_radius(ranges[1 + j, 0], ranges[1 + j, 1])
-        set_constant(models.terms, models.bounds, 1 + j, middle, 0.0)
-        if j < n:
-            radius = TINY
-            for k in range(size):
-                models.terms[1 + j, k] = terms[j, k]
-            for g in range(count):
-                radius += abs(terms[j, size + g])
-            radius = radii[j] = GROW * radius
-        models.terms[1 + j, size + j] = radius
+    _place_variables(terms, size, ranges, variables, models, radii)
     defined = expand(tape, basis, size, ranges, models)
     for i in range(n):
-        image, magnitude, underflow = models.terms[tape.outputs[i]], 0.0, 0.0
+        node = tape.outputs[i]
         for k in range(size):
-            result[i, k] = image[k]
-        for g in range(generators.shape[1]):
-            generators[i, g] = 0.0 if g < count else image[size + n + g - count]
-        for j in range(n):
-            if image[size + j] != 0.0:
-                factor = image[size + j] / radii[j]
-                magnitude += abs(image[size + j])
-                # Below this radius, the TINY of ``roundoff`` covers an underflow in the factor.
-                underflow += radii[j] * TINY * TINY if radii[j] > 1e150 else 0.0
-                for g in range(count):
-                    generators[i, g] += factor * terms[j, size + g]
-        rounding = roundoff(n + 2, magnitude) + underflow
-        errors[i] = models.bounds[tape.outputs[i], ERROR] + rounding if defined else INF
-    for i in range(n):
-        radii[i] = errors[i]
-        for g in range(generators.shape[1]):
-            radii[i] += abs(generators[i, g])
-        radii[i] = 1.0 / radii[i]
-    _fold(generators, radii, costs, count - n, errors)
+            result[i, k] = models.terms[node, k]
+        rounding = _map_zonotope(models.terms[node], terms, size, radii, generators[i])
+        errors[i] = models.bounds[node, ERROR] + rounding if defined else INF
+    _reduce_order(generators, count - n, errors, radii, costs)
     for i in range(n):
         for g in range(count):
             result[i, size + g] = generators[i, g] if g < count - n else 0.0
@@ -154,9 +199,10 @@ def advance_flow(tape: Tape, basis: Basis, terms: Floats, ranges: Floats) -> Flo
 
 
 @kernel
-def flow_bounds(basis: Basis, terms: Floats, directions: Floats) -> Floats:
-    """Rigorous (lower, upper, estimated excess) of each direction over the flow."""
+def flow_bounds(basis: Basis, terms: FlowTerms, directions: Directions) -> FlowBounds:
+    """Rigorous bounds on each direction over the flow. The zonotope's width counts as excess."""
     n, q = len(terms), len(basis.sizes) - 1
+    # Taylor models: one for each coordinate, and a last for their combination.
     rows, bounds = np.empty((n + 1, terms.shape[1])), np.empty((n + 1, 2))
     result, work = np.empty((len(directions), 3)), new_workspace(basis, q, _TENSOR_LIMIT)
     for j in range(n):
@@ -172,5 +218,5 @@ def flow_bounds(basis: Basis, terms: Floats, directions: Floats) -> Floats:
         low, high, loose = model_range(basis, q, rows[n], bounds[n, ERROR], False, 0.0, work)
         for k in range(basis.sizes[q], terms.shape[1]):
             loose += 2.0 * abs(rows[n, k])
-        result[d, 0], result[d, 1], result[d, 2] = low, high, loose
+        result[d, LOWER], result[d, UPPER], result[d, EXCESS] = low, high, loose
     return result

@@ -8,6 +8,7 @@ import numpy as np
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.sets.bundle import HULL_DIMENSIONS
 from kaa_ray.templates.directions import (
+    Matrices,
     axis_scales,
     carry_templates,
     corner_directions,
@@ -19,13 +20,14 @@ from kaa_ray.templates.strategy import Context, TemplateStrategy
 # Condition numbers of about 7 and 1000. Oscillators want the first and slow shears the second,
 # and a bundle can have both.
 _STURDY, _FAITHFUL = 2 / 7, 2 / 1000
-_MOST_INITIAL_TEMPLATES = 8
+_MOST_INITIAL_TEMPLATES = 8  # Each keeps more faces of the initial set, and costs at every step.
+_CLEARLY_INSIDE = 1 - 1e-6  # A face that only touches the frame is not worth a template.
 
 
 class Carried(NamedTuple):
-    templates: Floats
-    least_sines: Floats
-    recent: tuple[Floats, ...]
+    templates: Matrices  # the sturdy one, the faithful one, and those of the initial faces
+    least_sines: Floats  # for each, the sine below which it is orthogonalised
+    recent: tuple[Floats, ...]  # the last step's templates that live for one more
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Automatic(TemplateStrategy):
 
     def init(self, context: Context) -> Carried:
         bundle, frame = context.bundle, context.bundle.frame
-        reach = np.abs(frame.slopes).sum(axis=0) * (1 - 1e-6) - frame.noise
+        reach = np.abs(frame.slopes).sum(axis=0) * _CLEARLY_INSIDE - frame.noise
         cuts_frame = np.minimum(frame.upper, -frame.lower) < reach
         cuts_frame[frame.rows] = False
         faces = [rows for rows in bundle.templates if cuts_frame[rows].any()]
@@ -56,8 +58,9 @@ class Automatic(TemplateStrategy):
             state.templates, state.least_sines, context.jacobian, shape, scales
         )
         principal = principal_directions(shape, scales)
+        sturdy, faithful = carried[0], carried[1]
         chosen = [*carried, principal]
         if n <= HULL_DIMENSIONS:
-            chosen.append(corner_directions(carried[1], shape))
-        recent = (carried[0], principal) if n == 2 else ()
+            chosen.append(corner_directions(faithful, shape))
+        recent = (sturdy, principal) if n == 2 else ()
         return Carried(carried, state.least_sines, recent), [*chosen, *state.recent]

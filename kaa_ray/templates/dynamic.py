@@ -1,4 +1,5 @@
-"""Algorithm 2: PCA and linear-approximation templates, each kept for its lifespan."""
+"""Algorithm 2 of Kim, Bak and Duggirala: PCA and linear-approximation templates, each kept for
+its lifespan."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,11 +8,21 @@ import numpy as np
 
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.linear import decompose, least_squares, product
-from kaa_ray.templates.directions import axis_scales, carry_templates, principal_directions
+from kaa_ray.templates.directions import (
+    LARGEST_COORDINATE,
+    axis_scales,
+    carry_templates,
+    principal_directions,
+)
 from kaa_ray.templates.static import check_count
 from kaa_ray.templates.strategy import Context, TemplateStrategy
 
+# Where the carried template is orthogonalised. Less follows a shear longer, with longer corners.
 _LEAST_SINE = np.array([0.1])
+_SINGULAR = 1e-14  # A relative singular value below this is rounding.
+# Along a direction in which the points spread less than this share, the Jacobian is kept. Less
+# trusts the fit further, and lets curvature pass for slope.
+_THIN = 1e-2
 
 
 class History(NamedTuple):
@@ -42,7 +53,7 @@ class Dynamic(TemplateStrategy):
         points = context.support_points
         images = context.image(points)
         # A vertex can lie just outside the domain of f through rounding.
-        defined = (np.abs(images) < 1e100).all(axis=1)
+        defined = (np.abs(images) < LARGEST_COORDINATE).all(axis=1)
         if defined.any():
             aim = _refined if context.tight else _as_published
             carried, principal = aim(state.carried, points[defined], images[defined], context)
@@ -55,12 +66,12 @@ def _as_published(
     template: Floats, points: Floats, images: Floats, context: Context
 ) -> tuple[Floats, Floats]:
     """A is the least-squares linear map, with no offset, and the PCA is in the model's units."""
-    transposed = least_squares(points, images, 1e-14)
-    rows = least_squares(transposed, template.T, 1e-14).T
+    transposed = least_squares(points, images, _SINGULAR)
+    rows = least_squares(transposed, template.T, _SINGULAR).T
     lengths = np.abs(rows).max(axis=1, keepdims=True)
     if 0 < lengths.min() <= lengths.max() < np.inf:
         sizes = decompose(rows / lengths)[1]
-        template = np.ascontiguousarray(rows / lengths) if sizes.min() > 1e-14 else template
+        template = np.ascontiguousarray(rows / lengths) if sizes.min() > _SINGULAR else template
     return template, principal_directions(images - images.mean(axis=0), np.ones(len(template)))
 
 
@@ -72,7 +83,7 @@ def _refined(
     scales = axis_scales(context.bundle.lower, context.bundle.upper, len(template))
     before, after = points - points.mean(axis=0), images - images.mean(axis=0)
     misfit = after - product(before, context.jacobian.T)
-    correction = least_squares(before / scales, misfit, 1e-2).T / scales
+    correction = least_squares(before / scales, misfit, _THIN).T / scales
     linear_map = np.ascontiguousarray(context.jacobian + correction)
     carried = carry_templates(template[None], _LEAST_SINE, linear_map, after, scales)[0]
     return carried, principal_directions(after, scales)

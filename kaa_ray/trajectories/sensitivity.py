@@ -1,4 +1,5 @@
-"""Derivatives along simulated trajectories, by reverse-mode differentiation of the tape.
+"""Derivatives along simulated trajectories, by reverse-mode differentiation of the tape
+(Griewank and Walther, "Evaluating Derivatives").
 
 They only aim trajectories, which are replayed rigorously before anything is claimed.
 """
@@ -8,12 +9,27 @@ import math
 import numpy as np
 
 from kaa_ray.model.evaluate import evaluate_nodes
-from kaa_ray.model.tape import ABS, MAX, MIN, PRODUCT, SQUARE, SUM, Tape
-from kaa_ray.numerics.elementary import function_value
+from kaa_ray.model.tape import (
+    ABS,
+    FIRST_VARIABLE,
+    LEFT,
+    MAX,
+    MIN,
+    OPERATION,
+    PRODUCT,
+    RIGHT,
+    SQUARE,
+    SUM,
+    WEIGHT,
+    NodeValues,
+    Tape,
+)
+from kaa_ray.numerics.elementary import FUNCTION_COUNT, function_value
 from kaa_ray.numerics.jit import Floats, kernel, routine
 
-# The relative half-width of the difference that stands for an elementary function's slope.
-_DIFFERENCE = 1e-6
+# The half width of the difference that stands for an elementary function's slope: a share of the
+# argument, plus a size for arguments near zero. Less loses digits, and more sees curvature.
+_DIFFERENCE_SHARE, _DIFFERENCE_SIZE = 1e-6, 1e-12
 
 
 @routine
@@ -27,19 +43,22 @@ def _slopes(op: int, x: float, y: float) -> tuple[float, float]:
         return math.copysign(1.0, x), 0.0
     if op in (MIN, MAX):
         return (1.0, 0.0) if (x < y) == (op == MIN) else (0.0, 1.0)
-    half = _DIFFERENCE * abs(x) + 1e-12
-    return (function_value(op, x + half, y) - function_value(op, x - half, y)) / (2.0 * half), 0.0
+    if op < FUNCTION_COUNT:
+        half = _DIFFERENCE_SHARE * abs(x) + _DIFFERENCE_SIZE
+        rise = function_value(op, x + half, y) - function_value(op, x - half, y)
+        return rise / (2.0 * half), 0.0
+    return 0.0, 0.0
 
 
 @routine
-def _pull_back(tape: Tape, values: Floats, adjoints: Floats) -> None:
+def _pull_back(tape: Tape, values: NodeValues, adjoints: NodeValues) -> None:
     """Pass ``adjoints[node, point]`` down to the variables, given the nodes' ``values``."""
     code, points = tape.code, values.shape[1]
     for k in range(len(code) - 1, len(tape.curved), -1):
-        op, a, b = code[k, 0], code[k, 1], code[k, 2]
+        op, a, b = code[k, OPERATION], code[k, LEFT], code[k, RIGHT]
         if op == SUM:
             for t in range(a, b):
-                weight, source = tape.term_values[t, 0], tape.term_nodes[t]
+                weight, source = tape.term_values[t, WEIGHT], tape.term_nodes[t]
                 for p in range(points):
                     adjoints[source, p] += weight * adjoints[k, p]
         else:
@@ -70,7 +89,9 @@ def sensitivities(
                 adjoints[k, p] = 0.0
         for j in range(len(tape.curved)):
             for p in range(points):
-                values[1 + j, p] = states[step, j, p] if j < n else inputs[held, j - n, p]
+                values[FIRST_VARIABLE + j, p] = (
+                    states[step, j, p] if j < n else inputs[held, j - n, p]
+                )
         for i in range(len(tape.outputs)):
             for p in range(points):
                 adjoints[tape.outputs[i], p] += costate[i, p]
@@ -79,7 +100,7 @@ def sensitivities(
         for j in range(len(tape.curved)):
             for p in range(points):
                 if j < n:
-                    costate[j, p] = seeds[step, j, p] + adjoints[1 + j, p]
+                    costate[j, p] = seeds[step, j, p] + adjoints[FIRST_VARIABLE + j, p]
                 else:
-                    by_inputs[held, j - n, p] += adjoints[1 + j, p]
+                    by_inputs[held, j - n, p] += adjoints[FIRST_VARIABLE + j, p]
     return costate, by_inputs
