@@ -153,7 +153,7 @@ def _multiply(models: Models, basis: Basis, size: int, out: int, a: int, b: int)
     bounds[out, ERROR], bounds[out, NORM] = GROW * error, a_norm * b_norm
 
 
-@routine
+@inlined
 def _argument(
     terms: Terms, bounds: Bounds, ranges: NodeRanges, op: int, a: int, b: int, spare: int
 ) -> tuple[int, float, float]:
@@ -187,7 +187,7 @@ def _absolute(terms: Terms, bounds: Bounds, out: int, a: int, low: float, high: 
     add_scaled(terms, bounds, out, slope, 0.0, a)
 
 
-@routine
+@inlined
 def _extremum(
     terms: Terms, bounds: Bounds, out: int, op: int, a: int, b: int, distance: int
 ) -> None:
@@ -199,9 +199,9 @@ def _extremum(
 
 
 @routine
-def _add_interval(terms: Terms, bounds: Bounds, out: int, low: float, high: float) -> None:
-    middle, radius = midpoint_radius(low, high)
-    add_scaled(terms, bounds, out, middle, radius, ONE)
+def _add(terms: Terms, bounds: Bounds, out: int, weight: float, radius: float, a: int) -> None:
+    """``add_scaled`` as a call. Beside a series it costs nothing, and it compiles sooner."""
+    add_scaled(terms, bounds, out, weight, radius, a)
 
 
 @routine
@@ -222,7 +222,7 @@ def _compose(
     centre, degree = min(high, max(low, 0.5 * low + 0.5 * high)), len(basis.bernstein) - 1
     order, below, above = taylor_series(function, span, centre, exponent, degree, series)
     set_constant(terms, bounds, offset, -centre, 0.0)
-    add_scaled(terms, bounds, offset, 1.0, 0.0, a)
+    _add(terms, bounds, offset, 1.0, 0.0, a)
     # Horner's rule, alternating between two models so that it ends in ``out``.
     for k in range(order, -1, -1):
         current, previous = (out, partial) if k % 2 == 0 else (partial, out)
@@ -230,9 +230,10 @@ def _compose(
             set_constant(terms, bounds, current, 0.0, 0.0)
         else:
             _multiply(models, basis, size, current, previous, offset)
-        least, most = series[AT_CENTRE, k, LOWER], series[AT_CENTRE, k, UPPER]
-        _add_interval(terms, bounds, current, least, most)
-    _add_interval(terms, bounds, out, below, above)
+        middle, radius = midpoint_radius(series[AT_CENTRE, k, LOWER], series[AT_CENTRE, k, UPPER])
+        _add(terms, bounds, current, middle, radius, ONE)
+    middle, radius = midpoint_radius(below, above)
+    _add(terms, bounds, out, middle, radius, ONE)
 
 
 @inlined

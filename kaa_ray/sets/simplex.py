@@ -213,25 +213,6 @@ def _certify(
     return bound if magnitude < INF and bound < INF else INF
 
 
-@inlined
-def _maximum(
-    directions: Directions,
-    lower: Offsets,
-    upper: Offsets,
-    frame: Frame,
-    objective: Vector,
-    sign: float,
-    lp: Simplex,
-) -> float:
-    """A rigorous upper bound, which is -inf only if the bundle is proved empty."""
-    row, side = optimise(frame, objective, sign, lp)
-    if row >= 0:
-        least = -_certify(directions, lower, upper, frame, directions[row], -side, lp)
-        if least > (upper[row] if side > 0.0 else -lower[row]):
-            return -INF
-    return _certify(directions, lower, upper, frame, objective, sign, lp)
-
-
 @kernel
 def support_bounds(
     directions: Directions,
@@ -242,6 +223,9 @@ def support_bounds(
     own: bool,
 ) -> Intervals:
     """Rigorous (lower, upper) of each objective over the bundle, each solved from the same start.
+
+    The bounds cross only if the bundle is proved empty: the row at which the simplex stopped
+    is certified to lie beyond its own bound.
 
     With ``own``, the objectives are the bundle's first rows, and the result tightens them. A
     bound that an earlier vertex already touches is then kept without solving.
@@ -256,9 +240,13 @@ def support_bounds(
             sign = 1.0 if end == UPPER else -1.0
             bound = (upper[d] if end == UPPER else -lower[d]) if own else INF
             if not (own and touched[d, end]):
-                bound = min(
-                    bound, _maximum(directions, lower, upper, frame, objectives[d], sign, lp)
-                )
+                row, side = optimise(frame, objectives[d], sign, lp)
+                empty = False
+                if row >= 0:
+                    least = -_certify(directions, lower, upper, frame, directions[row], -side, lp)
+                    empty = least > (upper[row] if side > 0.0 else -lower[row])
+                found = _certify(directions, lower, upper, frame, objectives[d], sign, lp)
+                bound = min(bound, -INF if empty else found)
                 for i in range(m if own else 0):
                     touched[i, LOWER] |= lp.values[i] <= frame.lower[i] + _TOUCHING
                     touched[i, UPPER] |= lp.values[i] >= frame.upper[i] - _TOUCHING
