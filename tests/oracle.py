@@ -7,7 +7,7 @@ import random
 import re
 import tomllib
 from fractions import Fraction
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import mpmath
 
@@ -17,6 +17,15 @@ _ARITHMETIC = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
+}
+_COMPARISONS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt}
+_COMPARISONS |= {ast.GtE: operator.ge, ast.Eq: operator.eq}
+_EXACT = {
+    "abs": abs,
+    "min": min,
+    "max": max,
+    "sign": lambda x: Fraction((x > 0) - (x < 0)),
+    "clip": lambda x, low, high: min(max(x, low), high),
 }
 START = ("initial", "parameters")
 RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -60,14 +69,25 @@ def evaluate(text, values):
         if isinstance(node, ast.Constant):
             return Fraction(source[node.col_offset : node.end_col_offset])
         if isinstance(node, ast.Name):
-            return values[node.id] if node.id in values else to_fraction(+mpmath.pi)
+            value = values[node.id] if node.id in values else to_fraction(+mpmath.pi)
+            return value() if callable(value) else value
         if isinstance(node, ast.UnaryOp):
-            return -walk(node.operand) if isinstance(node.op, ast.USub) else walk(node.operand)
+            sign = {ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Not: operator.not_}
+            return sign[type(node.op)](walk(node.operand))
+        if isinstance(node, ast.BoolOp):
+            return (all if isinstance(node.op, ast.And) else any)(map(walk, node.values))
+        if isinstance(node, ast.Compare):
+            sides = itertools.pairwise(map(walk, [node.left, *node.comparators]))
+            return all(_COMPARISONS[type(op)](*next(sides)) for op in node.ops)
+        if isinstance(node, ast.IfExp):
+            return walk(node.body if walk(node.test) else node.orelse)
+        if isinstance(node, ast.Call) and node.func.id == "where":
+            return walk(node.args[1 if walk(node.args[0]) else 2])
         if isinstance(node, ast.Call):
             args = [walk(arg) for arg in node.args]
-            if exact := {"abs": abs, "min": min, "max": max}.get(node.func.id):
+            if exact := _EXACT.get(node.func.id):
                 return exact(*args)
-            return to_fraction(getattr(mpmath, node.func.id)(to_mpf(args[0])))
+            return to_fraction(getattr(mpmath, node.func.id)(*map(to_mpf, args)))
         left, right = walk(node.left), walk(node.right)
         if not isinstance(node.op, ast.Pow):
             return _ARITHMETIC[type(node.op)](left, right)
@@ -92,27 +112,35 @@ class Oracle:
         for name, text in self.file.get("constants", {}).items():
             self.constants[name] = evaluate(text, self.constants)
 
-    def _laws(self, table, state, rest):
-        values = self.constants | rest | state
-        for name, text in self.file.get("definitions", {}).items():
-            values[name] = shortened(evaluate(text, values))
+    @property
+    def tick(self):
+        """The time that a step takes."""
+        if "dt" not in self.file:
+            return Fraction(1)
+        return self.file.get("substeps", 1) * evaluate(self.file["dt"], self.constants)
+
+    def _laws(self, table, state, inputs, time):
+        values = {"t": time} | self.constants | inputs | state
+        for name, text in self.file.get("definitions", {}).items():  # Only when they are read.
+            values[name] = cache(lambda text=text: shortened(evaluate(text, values)))
         return {name: shortened(evaluate(text, values)) for name, text in self.file[table].items()}
 
-    def step(self, state, inputs):
-        for _ in range(self.file.get("substeps", 1)):
-            state = state | self._once(state, inputs)
+    def step(self, state, inputs, number=0):
+        for substep in range(self.file.get("substeps", 1)):
+            state = state | self._once(state, inputs, number * self.tick, substep)
         return {name: shortened(value) for name, value in state.items()}
 
-    def _once(self, state, inputs):
+    def _once(self, state, inputs, time, substep):
         if "next" in self.file:
-            return self._laws("next", state, inputs)
+            return self._laws("next", state, inputs, time)
         dt = evaluate(self.file["dt"], self.constants)
-        slopes = [self._laws("ode", state, inputs)]
+        time += substep * dt
+        slopes = [self._laws("ode", state, inputs, time)]
         if self.file.get("integrator") != "rk4":
             return {name: state[name] + dt * slope for name, slope in slopes[0].items()}
         for part in (dt / 2, dt / 2, dt):
             moved = {name: state[name] + part * slope for name, slope in slopes[-1].items()}
-            slopes.append(self._laws("ode", state | moved, inputs))
+            slopes.append(self._laws("ode", state | moved, inputs, time + part))
         a, b, c, d = slopes
         return {n: state[n] + dt * (a[n] + 2 * b[n] + 2 * c[n] + d[n]) / 6 for n in a}
 
@@ -200,8 +228,8 @@ class Oracle:
         """States until it is dropped or undefined."""
         states = [start] if self.survives(start) else []
         try:
-            for values in inputs if states else ():
-                if not self.survives(state := self.step(states[-1], values)):
+            for number, values in enumerate(inputs if states else ()):
+                if not self.survives(state := self.step(states[-1], values, number)):
                     break
                 states.append(state)
         except Undefined:

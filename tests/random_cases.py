@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import random_models
-from oracle import evaluate, trajectories
+from oracle import Oracle, evaluate, trajectories
 from random_specs import Formula
 
 import kaa_ray as kr
@@ -50,9 +50,16 @@ def _options(rng, entries):
 
 def _atoms(rng, model, paths):
     """Limits that trajectories just miss, just pass, or meet exactly."""
-    seen = [s for states in paths for s in states if s and max(map(abs, s.values())) < 1e6]
-    atoms = []
-    for form in ("x", "x^2 + x", f"x - 0.5*{model.variables[-1]}"):
+    tick = Oracle(model).tick
+    seen = [
+        state | {"t": step * tick}
+        for states in paths
+        for step, state in enumerate(states)
+        if state and max(map(abs, state.values())) < 1e6
+    ]
+    atoms, last = [], model.variables[-1]
+    switching = rng.choice([f"where({last} >= 0.5, x, -x)", "x + sign(x)", "x - t"])
+    for form in ("x", "x^2 + x", f"x - 0.5*{last}", switching):
         values = [evaluate(form, state) for state in seen] or [0]
         value = rng.choice([min(values), max(values), rng.choice(values)])
         near = f"{float(value) + rng.choice([-1, 1]) * rng.choice([1e-7, 0.05]):.9f}"
@@ -86,13 +93,13 @@ class Case:
     def paths(self):
         return list(trajectories(self.model, 12, seed=self.seed))
 
-    def _formula(self, atoms):
+    def _formula(self, atoms, tick=1):
         rng = random.Random(self._spec_seed)
-        return Formula(rng, [atoms[k % len(atoms)] for k in range(15)], 2)
+        return Formula(rng, [atoms[k % len(atoms)] for k in range(15)], 2, tick)
 
     @cached_property
     def formula(self):
-        return self._formula(_atoms(self.rng, self.model, self.paths))
+        return self._formula(_atoms(self.rng, self.model, self.paths), Oracle(self.model).tick)
 
     def run(self, **placement):
         """A Verdict if the case has a spec, and otherwise a Flowpipe."""
@@ -121,6 +128,7 @@ class Case:
         found |= {f"{key} {self.options[key]}" for key in CHOICES if key in self.options}
         laws = " ".join((entries.get("next") or entries["ode"]).values())
         found |= {f"function {name}" for name in re.findall(r"(\w+)\(", laws)}
+        found |= {f"word {word}" for word in re.findall(r"\b(?:t|if|and|or|not)\b|==", laws)}
         found |= {f"operator {sign}" for sign in "+-*/^" if sign in laws}
         if self.has_spec:
             found.add("key spec" if self.spec_is_in_model else "option spec")

@@ -5,7 +5,9 @@ from fractions import Fraction
 from oracle import evaluate
 
 KINDS = ("polynomial", "general", "ties")
-FUNCTIONS = ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt", "abs")
+FUNCTIONS = ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt", "abs", "sign")
+FUNCTIONS += ("asin", "acos", "sinh", "cosh")
+RELATIONS = ("<", "<=", ">", ">=")
 
 
 def decimal(rng, size=1.0):
@@ -18,6 +20,16 @@ def polynomial(rng, names, degree=3):
         for _ in range(rng.randint(1, 4))
     )
     return " + ".join(f"{decimal(rng)}*{monomial}" for monomial in monomials)
+
+
+def condition(rng, sides):
+    """``sides`` draws the two sides of a comparison."""
+    a, b = (f" {rng.choice(RELATIONS)} ".join(sides()) for _ in range(2))
+    return rng.choice([a, a, a, f"not {a}", f"{a} and {b}", f"{a} or {b}", " == ".join(sides())])
+
+
+def choice(rng, condition, a, b):
+    return rng.choice([f"where({condition}, {a}, {b})", f"({a} if {condition} else {b})"])
 
 
 def expression(rng, names, depth):
@@ -36,6 +48,10 @@ def expression(rng, names, depth):
             f"{function}({a})",
             f"{function}(0.2 + ({a})^2)",
             f"{rng.choice(['min', 'max'])}({a}, {b})",
+            f"atan2({a}, {b})",
+            f"clip({a}, {decimal(rng)}, {b})",
+            choice(rng, condition(rng, lambda: (rng.choice([a, *names]), decimal(rng))), a, b),
+            choice(rng, f"{a} > 0", f"{rng.choice(['sqrt', 'log'])}({a})", b),
         ]
     )
 
@@ -43,8 +59,13 @@ def expression(rng, names, depth):
 def with_ties(rng, names):
     """Short dyadic numbers and kinks, so that states land exactly on boundaries."""
     a, b, c = rng.choice(names), rng.choice(names), rng.choice(["0", "0.5", "1", "-0.5"])
+    test = condition(rng, lambda: (rng.choice([*names, f"{a} - {b}"]), rng.choice([c, "0", "1"])))
     return rng.choice(
         [
+            choice(rng, test, f"{a} - 0.5", f"{b}/2 + 1"),
+            choice(rng, test, "1", choice(rng, f"{b} < {c}", "0", a)),
+            f"{a} - 0.5*sign({b} - {c})",
+            f"clip(2*{a}, {c}, 1)",
             a,
             f"{a}/2",
             f"{b} - {a}",
@@ -123,6 +144,7 @@ def entries(rng, kind, steps=6):
     if rng.random() < 0.4:
         found |= _inputs(rng, kind)
         used += ["u", "u", "w"]
+    used += ["t"] * (rng.random() < 0.3)
     if rng.random() < 0.3:
         found["constants"] = {"k": rng.choice(["0.25", "1/3", "sqrt(2)"])}
         used += ["k"]

@@ -6,10 +6,11 @@ TEMPORAL = ("always", "eventually", "until")
 
 
 class Formula:
-    def __init__(self, rng, atoms, depth):
+    def __init__(self, rng, atoms, depth, tick=1):
+        self.tick = tick
         self.op = rng.choice(["not", "and", "or", "always", *TEMPORAL]) if depth else "atom"
         self.parts = [
-            Formula(rng, atoms, rng.randrange(depth))
+            Formula(rng, atoms, rng.randrange(depth), tick)
             for _ in range({"atom": 0, "and": 2, "or": 2, "until": 2}.get(self.op, 1))
         ]
         first, word, self.window = rng.randint(0, 1), self.op, (0, 0)
@@ -38,7 +39,8 @@ class Formula:
         if self.op == "atom":
             if now >= len(states) or states[now] is None:
                 return 0.5
-            gap = evaluate(self.left, states[now]) - evaluate(self.right, {})
+            gap = evaluate(self.left, {"t": now * self.tick} | states[now])
+            gap -= evaluate(self.right, {})
             return int(RELATIONS[self.relation](gap, room if ">" in self.relation else -room))
 
         def at(part, step):

@@ -7,26 +7,41 @@ import numpy as np
 
 from kaa_ray.model.tape import (
     ABS,
+    ATAN2,
+    BOTH,
+    BRANCH,
+    CONTEXT,
     FIRST_VARIABLE,
     LEFT,
     MAX,
     MIN,
+    NOT_NEGATIVE,
     ONE,
     OPERATION,
     PRODUCT,
     RIGHT,
     SQUARE,
+    STEP,
     SUM,
     WEIGHT,
     WEIGHT_LOWER,
     WEIGHT_UPPER,
+    WHERE,
     NodeRanges,
     NodeValues,
     Tape,
+    tick,
 )
 from kaa_ray.numerics.arrays import LOWER, UPPER, Interval, Intervals, Offsets
-from kaa_ray.numerics.elementary import FUNCTION_COUNT, function_range, function_value, in_domain
-from kaa_ray.numerics.jit import Floats, inlined, kernel, routine
+from kaa_ray.numerics.elementary import (
+    FUNCTION_COUNT,
+    angle,
+    angle_range,
+    function_range,
+    function_value,
+    in_domain,
+)
+from kaa_ray.numerics.jit import Floats, Ints, inlined, kernel, routine
 from kaa_ray.numerics.rounding import (
     INF,
     add_down,
@@ -37,6 +52,7 @@ from kaa_ray.numerics.rounding import (
     mul_up,
 )
 
+NO_STATE = -2
 # A secant reaches this share of the box's width each way. Less is nearer the derivative at the
 # middle, and more loses fewer digits.
 _SECANT_SHARE = 0.01
@@ -48,7 +64,11 @@ _STEEPEST = 1e150  # A steeper slope is dropped, as its square could overflow.
 
 @inlined
 def _value(op: int, x: float, y: float) -> float:
-    """An operation other than a sum or a product, on a point."""
+    """An operation other than a sum, a product or WHERE, on a point."""
+    if op == BOTH and x == 0.0:
+        return 0.0
+    if op in (BRANCH, NOT_NEGATIVE):
+        return x if op == BRANCH or not x < 0.0 else 0.0
     if math.isnan(x) or math.isnan(y):
         return math.nan
     if op < FUNCTION_COUNT:
@@ -59,7 +79,9 @@ def _value(op: int, x: float, y: float) -> float:
         return min(x, y)
     if op == MAX:
         return max(x, y)
-    return math.nan
+    if op == STEP:
+        return 1.0 if x > 0.0 else 0.0
+    return angle(x, y) if op == ATAN2 else y
 
 
 @routine
@@ -81,6 +103,12 @@ def evaluate_nodes(tape: Tape, values: NodeValues) -> None:
             other = a if op == SQUARE else b
             for p in range(points):
                 values[k, p] = values[a, p] * values[other, p]
+        elif op == WHERE:
+            for p in range(points):
+                holds = values[code[a, CONTEXT], p]
+                values[k, p] = (
+                    values[a, p] if holds == 1.0 else values[b, p] if holds == 0.0 else holds
+                )
         else:
             for p in range(points):
                 values[k, p] = _value(op, values[a, p], values[b, p])
@@ -107,6 +135,8 @@ def simulate(tape: Tape, starts: Floats, inputs: Floats, steps: int) -> Floats:
         for i in range(len(tape.outputs)):
             for p in range(points):
                 result[step, i, p] = values[tape.outputs[i], p]
+        tick(tape, 1)
+    tick(tape, -steps)
     return result
 
 
@@ -157,44 +187,78 @@ def _sum_range(tape: Tape, ranges: NodeRanges, first: int, stop: int) -> Interva
 
 
 @inlined
-def _operation_range(op: int, a_low: float, a_high: float, b_low: float, b_high: float) -> Interval:
-    """The range of an operation other than a sum or an elementary function."""
+def _operation_range(code: Ints, ranges: NodeRanges, k: int) -> Interval:
+    """The range of a node other than a sum or an elementary function."""
+    op, a, b = code[k, OPERATION], code[k, LEFT], code[k, RIGHT]
+    a_low, a_high, b_low, b_high = (
+        ranges[a, LOWER],
+        ranges[a, UPPER],
+        ranges[b, LOWER],
+        ranges[b, UPPER],
+    )
     if op == PRODUCT:
         return interval_product(a_low, a_high, b_low, b_high)
     if op == SQUARE:
         return interval_square(a_low, a_high)
+    if op == ATAN2:
+        return angle_range(a_low, a_high, b_low, b_high)
     if op == ABS:
         return max(0.0, max(a_low, -a_high)), max(a_high, -a_low)
-    if op == MIN:
+    if op == STEP:
+        return 1.0 if a_low > 0.0 else 0.0, 1.0 if a_high > 0.0 else 0.0
+    if op in (BRANCH, NOT_NEGATIVE):
+        return (a_low, a_high) if op == BRANCH else (max(a_low, 0.0), max(a_high, 0.0))
+    if op == WHERE:
+        only_a, only_b = (
+            ranges[code[b, CONTEXT], UPPER] == 0.0,
+            ranges[code[a, CONTEXT], UPPER] == 0.0,
+        )
+        low, high = min(a_low, b_low), max(a_high, b_high)
+    elif op == BOTH:
         return min(a_low, b_low), min(a_high, b_high)
-    if op == MAX:
-        return max(a_low, b_low), max(a_high, b_high)
-    return -INF, INF
+    else:
+        above, below = ranges[k - 1, LOWER] >= 0.0, ranges[k - 1, UPPER] <= 0.0
+        only_a, only_b = (below, above) if op == MIN else (above, below)
+        low = min(a_low, b_low) if op == MIN else max(a_low, b_low)
+        high = min(a_high, b_high) if op == MIN else max(a_high, b_high)
+        if only_a or only_b:
+            return (
+                (max(low, a_low), min(high, a_high))
+                if only_a
+                else (max(low, b_low), min(high, b_high))
+            )
+    return (a_low, a_high) if only_a else (b_low, b_high) if only_b else (low, high)
 
 
 @routine
 def enclose_nodes(tape: Tape, ranges: NodeRanges) -> int:
     """Narrow ``ranges`` by interval arithmetic, from its rows for the variables. This is Moore's
-    natural interval extension.
+    natural interval extension. A node whose context never holds gets the range [0, 0].
 
-    Returns the first node whose argument may leave its domain, or -1.
+    Returns the first node whose argument may leave its domain, or -1, or NO_STATE if the ranges
+    contradict each other.
     """
     code = tape.code
     ranges[ONE, LOWER], ranges[ONE, UPPER] = 1.0, 1.0
     for k in range(FIRST_VARIABLE + len(tape.curved), len(code)):
-        op, a, b = code[k, OPERATION], code[k, LEFT], code[k, RIGHT]
-        if op == SUM:
+        op, a, b, context = code[k, OPERATION], code[k, LEFT], code[k, RIGHT], code[k, CONTEXT]
+        if ranges[context, UPPER] == 0.0:
+            low, high = 0.0, 0.0
+        elif op == SUM:
             low, high = _sum_range(tape, ranges, a, b)
+        elif op >= FUNCTION_COUNT:
+            low, high = _operation_range(code, ranges, k)
+        elif in_domain(op, ranges[a, LOWER], ranges[a, UPPER], ranges[b, LOWER]):
+            low, high = function_range(
+                op, ranges[a, LOWER], ranges[a, UPPER], ranges[b, LOWER], ranges[b, UPPER]
+            )
         else:
-            a_low, a_high = ranges[a, LOWER], ranges[a, UPPER]
-            b_low, b_high = ranges[b, LOWER], ranges[b, UPPER]
-            if op >= FUNCTION_COUNT:
-                low, high = _operation_range(op, a_low, a_high, b_low, b_high)
-            elif in_domain(op, a_low, a_high, b_low):
-                low, high = function_range(op, a_low, a_high, b_low, b_high)
-            else:
-                return k
-        ranges[k, LOWER], ranges[k, UPPER] = max(ranges[k, LOWER], low), min(ranges[k, UPPER], high)
+            return k
+        if ranges[k, LOWER] <= high and low <= ranges[k, UPPER]:
+            low, high = max(ranges[k, LOWER], low), min(ranges[k, UPPER], high)
+        elif ranges[context, LOWER] == 1.0:
+            return NO_STATE
+        ranges[k, LOWER], ranges[k, UPPER] = low, high
     return -1
 
 
@@ -202,7 +266,7 @@ def enclose_nodes(tape: Tape, ranges: NodeRanges) -> int:
 def node_ranges(
     tape: Tape, lower: Offsets, upper: Offsets, input_box: Intervals, known: NodeRanges
 ) -> tuple[NodeRanges, int]:
-    """Each node's range over a box, and the first node that may be undefined there, or -1.
+    """Each node's range over a box, and what ``enclose_nodes`` says of them.
 
     ``known`` holds ranges already proved for the first nodes.
     """
@@ -219,6 +283,8 @@ def node_ranges(
         node = FIRST_VARIABLE + j
         ranges[node, LOWER] = max(ranges[node, LOWER], low)
         ranges[node, UPPER] = min(ranges[node, UPPER], high)
+        if ranges[node, LOWER] > ranges[node, UPPER]:
+            return ranges, NO_STATE
     return ranges, enclose_nodes(tape, ranges)
 
 
@@ -226,7 +292,10 @@ def node_ranges(
 def output_intervals(
     tape: Tape, boxes: Annotated[Floats, "box variable end"]
 ) -> Annotated[Floats, "box output end"]:
-    """Each output's range over each box; infinite where the tape may be undefined."""
+    """Each output's range over each box; infinite where the tape may be undefined.
+
+    Each box is a step later than the one before.
+    """
     ranges, result = np.empty((len(tape.code), 2)), np.empty((len(boxes), len(tape.outputs), 2))
     for b in range(len(boxes)):
         for k in range(len(ranges)):
@@ -235,10 +304,12 @@ def output_intervals(
             ranges[k, LOWER], ranges[k, UPPER] = (
                 (boxes[b, j, LOWER], boxes[b, j, UPPER]) if given else (-INF, INF)
             )
-        defined = enclose_nodes(tape, ranges) < 0
+        defined = enclose_nodes(tape, ranges) == -1
+        tick(tape, 1)
         for i in range(len(tape.outputs)):
             node = tape.outputs[i]
             result[b, i, LOWER], result[b, i, UPPER] = (
                 (ranges[node, LOWER], ranges[node, UPPER]) if defined else (-INF, INF)
             )
+    tick(tape, -len(boxes))
     return result

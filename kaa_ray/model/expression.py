@@ -1,7 +1,7 @@
 """Expressions as shared graphs with exact constants. Nothing here recurses on their depth."""
 
 import operator
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from weakref import WeakValueDictionary
 
@@ -9,17 +9,39 @@ from kaa_ray import limits
 from kaa_ray.errors import InputError
 from kaa_ray.model.numbers import checked, format_number
 
-UNARY_FUNCTIONS = ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt", "abs")
-FUNCTIONS = (*UNARY_FUNCTIONS, "min", "max")
+_UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign"
+# How many arguments each function takes. min and max may also be written with more.
+ARITY = dict.fromkeys(_UNARY.split(), 1) | {"min": 2, "max": 2, "atan2": 2, "clip": 3, "where": 3}
+FUNCTIONS = tuple(ARITY)
+# The name of the time, unless a model declares it.
+TIME = "t"
 
-_EXACT = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "^": 4}
+_EXACT: dict[str, Callable[..., Fraction | int]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "neg": operator.neg,
+    "abs": abs,
+    "min": min,
+    "max": max,
+    "sign": lambda x: (x > 0) - (x < 0),
+    "clip": lambda x, low, high: min(max(x, low), high),
+    ">": operator.gt,
+    ">=": operator.ge,
+    "not": operator.not_,
+    "after": lambda _, value: value,
+}
+_BINDING = {"or": -2, "and": -1, ">": 0, ">=": 0, "+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "^": 4}
 _ZERO = Fraction(0)
+# These evaluate their first argument, and then only the branch that it takes.
+LAZY = ("where", "and", "or")
 
 
 class Expr:
     """A node: ``op`` is "number", "name", "pi", "neg", one of ``+ - * / ^``, or a function.
-    "after" is its second argument, but only where its first is defined.
+    "after" is its second argument, but only where its first is defined. The conditions ">", ">=",
+    "not", "and" and "or" have the value 1 or 0.
 
     Equal expressions are the same object. ``degree`` is 0 for a constant, the total degree for a
     polynomial, and counts a function of variables like a variable.
@@ -66,8 +88,21 @@ def symbol(name: str) -> Expr:
     return node("name", name=name)
 
 
+def _branches(op: str, args: Sequence[Expr]) -> tuple[Expr, Expr]:
+    """The values of a lazy operation where its first argument holds, and where it does not."""
+    if op == "where":
+        return args[1], args[2]
+    return (args[1], number(0)) if op == "and" else (number(1), args[1])
+
+
+def branches(expr: Expr) -> tuple[Expr, Expr]:
+    return _branches(expr.op, expr.args)
+
+
 def apply(op: str, *args: Expr) -> Expr:
     """The node for an operation, folded to a number where that is exact."""
+    if op in LAZY and args[0].op == "number":
+        return _branches(op, args)[not args[0].value]
     if op == "/" and args[1] is number(0):
         raise InputError("division by zero. Check the constants in the divisor.")
     whole_power = op == "^" and args[1].op == "number" and args[1].value.denominator == 1
@@ -82,17 +117,11 @@ def apply(op: str, *args: Expr) -> Expr:
         if values[0] == 0 and values[1] < 0:
             raise InputError("division by zero: 0 is raised to a negative power.")
         return number(checked(values[0], int(values[1])))
-    if op == "after":
-        return args[1]
-    if op in ("neg", "abs"):
-        return number(-values[0] if op == "neg" else abs(values[0]))
-    if op in ("min", "max"):
-        return number(min(values) if op == "min" else max(values))
     return node(op, *args)
 
 
-def postorder(roots: Iterable[Expr]) -> Iterator[Expr]:
-    """Each node once, after its arguments."""
+def postorder(roots: Iterable[Expr], into_branches: bool = True) -> Iterator[Expr]:
+    """Each node once, after its arguments. Without branches, those that are always evaluated."""
     seen: set[Expr] = set()
     stack = [(root, False) for root in reversed(list(roots))]
     while stack:
@@ -102,7 +131,8 @@ def postorder(roots: Iterable[Expr]) -> Iterator[Expr]:
         elif current not in seen:
             seen.add(current)
             stack.append((current, True))
-            stack.extend((arg, False) for arg in reversed(current.args))
+            args = current.args if into_branches or current.op not in LAZY else current.args[:1]
+            stack.extend((arg, False) for arg in reversed(args))
 
 
 def has_domain(expr: Expr) -> bool:
@@ -112,7 +142,7 @@ def has_domain(expr: Expr) -> bool:
     if expr.op == "^":
         power = expr.args[1]
         return power.op != "number" or power.value < 0 or power.value.denominator != 1
-    return expr.op in ("log", "sqrt", "tan")
+    return expr.op in ("log", "sqrt", "tan", "asin", "acos")
 
 
 def names_in(expr: Expr) -> list[str]:
@@ -120,15 +150,28 @@ def names_in(expr: Expr) -> list[str]:
 
 
 def substitute(roots: Iterable[Expr], values: Mapping[str, Expr]) -> list[Expr]:
-    """Replace names simultaneously, and fold what becomes constant."""
+    """Replace names simultaneously, and fold what becomes constant. A branch that a constant
+    condition does not take may be in error."""
     roots = list(roots)
-    result: dict[Expr, Expr] = {}
+    result: dict[Expr, Expr | InputError] = {}
     for part in postorder(roots):
-        if part.args:
-            result[part] = apply(part.op, *(result[arg] for arg in part.args))
-        else:
-            result[part] = values.get(part.name, part)
-    return [result[root] for root in roots]
+        args = [result[arg] for arg in part.args]
+        if part.op in LAZY and isinstance(args[0], Expr) and args[0].op == "number":
+            taken = branches(part)[not args[0].value]
+            result[part] = result.get(taken, taken)
+            continue
+        try:
+            folded = list(map(_unless_error, args))
+            result[part] = apply(part.op, *folded) if args else values.get(part.name, part)
+        except InputError as error:
+            result[part] = error
+    return [_unless_error(result[root]) for root in roots]
+
+
+def _unless_error(found: Expr | InputError) -> Expr:
+    if isinstance(found, InputError):
+        raise found
+    return found
 
 
 def linear_form(expr: Expr) -> dict[str, Fraction] | None:
@@ -185,8 +228,10 @@ def to_text(expr: Expr, most: int) -> str:
         elif not item.args:
             stack.append(format_number(item.value) if item.op == "number" else item.name or item.op)
         elif item.op not in _BINDING:
-            second: list[Expr | str] = [item.args[1], ", "] if len(item.args) == 2 else []
-            stack += [")", *second, item.args[0], f"{item.op}("]
+            listed: list[Expr | str] = [
+                piece for arg in reversed(item.args) for piece in (", ", arg)
+            ]
+            stack += [")", *listed[1:], f"{item.op}("]
         else:
             binding = _BINDING[item.op]
             needs = (binding + 1, binding) if item.op == "^" else (binding, binding + 1)
@@ -194,6 +239,6 @@ def to_text(expr: Expr, most: int) -> str:
                 [arg] if _binding(arg) >= need else [")", arg, "("]
                 for arg, need in zip(item.args, needs, strict=False)
             ]
-            sign = f" {item.op} " if binding == 1 else item.op
+            sign = f" {item.op} " if binding <= 1 else item.op
             stack += [*sides[0], "-"] if item.op == "neg" else [*sides[1], sign, *sides[0]]
     return "".join(pieces) + "…" * bool(stack)

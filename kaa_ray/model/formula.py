@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
-from kaa_ray.model.expression import Expr
+from kaa_ray.model.expression import Expr, node
 
 TEMPORAL = ("always", "eventually", "until")
 
@@ -48,6 +48,16 @@ def is_timeless(formula: Formula) -> bool:
     return isinstance(formula, Comparison) or (
         formula.op not in TEMPORAL and all(map(is_timeless, formula.parts))
     )
+
+
+def as_condition(formula: Formula) -> Expr:
+    """A formula with no temporal operator, as an expression that is 1 where it holds."""
+    if isinstance(formula, Comparison):
+        return node(">" if formula.strict else ">=", *formula.margin.args)
+    first, *rest = map(as_condition, formula.parts)
+    if formula.op == "not":
+        return node("not", first)
+    return reduce(partial(node, formula.op), rest, first)
 
 
 def comparisons(formula: Formula) -> Iterator[Comparison]:

@@ -7,7 +7,10 @@ from kaa_ray.model.expression import Expr, apply, number, substitute, symbol
 
 
 def discretise(names: Sequence[str], field: list[Expr], dt: Expr, integrator: str) -> list[Expr]:
-    """One Euler or classical Runge-Kutta step of length ``dt``. Inputs are held during it."""
+    """One Euler or classical Runge-Kutta step of length ``dt``. Inputs are held during it.
+
+    The time advances between the stages only if it is among the ``names``.
+    """
 
     def moved(start: list[Expr], fraction: Fraction, slopes: list[Expr]) -> list[Expr]:
         length = apply("*", number(fraction), dt)

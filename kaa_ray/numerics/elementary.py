@@ -1,7 +1,7 @@
 """Ranges of elementary functions over intervals.
 
-The C library's exp, log, pow, sin, cos, tan, atan and tanh are assumed to be within four units
-in the last place, for every argument. Results are widened by at least twice that.
+The C library's exp, log, pow, and circular and hyperbolic functions are assumed to be within four
+units in the last place, for every argument. Results are widened by at least twice that.
 """
 
 import math
@@ -11,8 +11,10 @@ from kaa_ray.numerics.rounding import INF, LARGEST, interval_reciprocal, mul_dow
 
 # A new function needs a code here, a branch in ``function_value`` and, unless it is monotone and
 # defined everywhere, in ``function_range`` and ``in_domain``. Its recurrence goes in series.py.
-FUNCTION_COUNT = 10
-RECIPROCAL, SQRT, POWER, LOG, EXP, SIN, COS, TAN, ATAN, TANH = range(FUNCTION_COUNT)
+FUNCTION_COUNT = 14
+RECIPROCAL, SQRT, POWER, LOG, EXP, SIN, COS, TAN, ATAN, TANH = range(10)
+ASIN, ACOS, SINH, COSH = range(10, FUNCTION_COUNT)
+PI_ABOVE = math.nextafter(math.pi, 4)
 
 # The widening of the C library's results: 16 units in the last place, also among subnormals.
 _RELATIVE_MARGIN, _ABSOLUTE_MARGIN = 2.0**-48, 2.0**-1070
@@ -40,6 +42,10 @@ def function_value(function: int, x: float, exponent: float) -> float:
         return math.cos(x)
     if function == TAN:
         return math.tan(x)
+    if function in (ASIN, ACOS):
+        return math.asin(x) if function == ASIN else math.acos(x)
+    if function in (SINH, COSH):
+        return math.sinh(x) if function == SINH else math.cosh(x)
     return math.atan(x) if function == ATAN else math.tanh(x)
 
 
@@ -50,8 +56,13 @@ def _enclose(function: int, x: float, exponent: float) -> tuple[float, float]:
     if function == SQRT:
         low = value if mul_up(value, value) <= x else -next_up(-value)
         return low, value if mul_down(value, value) >= x else next_up(value)
-    if x == 0.0 or (x == 1.0 and function in (LOG, POWER)):
+    if (x == 0.0 and function != ACOS) or (x == 1.0 and function in (LOG, POWER, ACOS)):
         return value, value  # The C standard makes these exact.
+    return _widened(value)
+
+
+@routine
+def _widened(value: float) -> tuple[float, float]:
     finite = min(max(value, -LARGEST), LARGEST)
     margin = abs(finite) * _RELATIVE_MARGIN + _ABSOLUTE_MARGIN
     return finite - margin, finite + margin
@@ -91,6 +102,8 @@ def in_domain(function: int, low: float, high: float, exponent_low: float) -> bo
         return low >= 0.0
     if function in (POWER, LOG):
         return low > 0.0
+    if function in (ASIN, ACOS):
+        return low >= -1.0 and high <= 1.0
     if function == TAN:
         least, most = _wave(COS, low, high)
         return least > 0.0 or most < 0.0
@@ -115,4 +128,25 @@ def function_range(
         return max(least, 0.0), most
     if function == TANH:
         return max(least, -1.0), min(most, 1.0)
+    if function == COSH:
+        return 1.0 if low < 0.0 < high else max(least, 1.0), most
+    return least, most
+
+
+@routine
+def angle(y: float, x: float) -> float:
+    """atan2, with no signed zeros: π on the negative axis, and 0 at the origin."""
+    return math.atan2(y + 0.0, x + 0.0)
+
+
+@routine
+def angle_range(y_low: float, y_high: float, x_low: float, x_high: float) -> tuple[float, float]:
+    """The range of atan2 over a box. Unless it spans the negative axis, corners are extreme."""
+    if x_low < 0.0 and y_low < 0.0 <= y_high:
+        return -PI_ABOVE, PI_ABOVE
+    least, most = INF, -INF
+    for corner in range(4):
+        y, x = y_low if corner < 2 else y_high, x_low if corner % 2 else x_high
+        below, above = (0.0, 0.0) if y == 0.0 and x >= 0.0 else _widened(angle(y, x))
+        least, most = min(least, below), max(most, above)
     return least, most

@@ -8,13 +8,17 @@ from typing import Annotated
 
 from kaa_ray.numerics.arrays import LOWER, UPPER, Interval, Intervals
 from kaa_ray.numerics.elementary import (
+    ACOS,
+    ASIN,
     ATAN,
     COS,
+    COSH,
     EXP,
     LOG,
     POWER,
     RECIPROCAL,
     SIN,
+    SINH,
     SQRT,
     TAN,
     TANH,
@@ -65,11 +69,26 @@ def _tangent_term(function: int, c: Intervals, k: int) -> Interval:
 
 
 @routine
+def _arcsine_term(
+    function: int, x: Interval, inverse: Interval, last: Interval, before: Interval, k: int
+) -> Interval:
+    """k·c[k] from (1 - x²) f'' = x f', given the ``inverse`` of 1 - x²."""
+    if k == 1:
+        low, high = function_range(SQRT, max(0.0, inverse[LOWER]), inverse[UPPER], 0.0, 0.0)
+        return (low, high) if function == ASIN else (-high, -low)
+    weight = _times(((k - 2.0) ** 2, (k - 2.0) ** 2), interval_reciprocal(k - 1.0, k - 1.0))
+    rate = _times(_times(x, last), (2.0 * k - 3.0, 2.0 * k - 3.0))
+    return _times(_plus(rate, _times(before, weight)), inverse)
+
+
+@routine
 def _coefficients(function: int, x: Interval, exponent: Interval, order: int, c: Intervals) -> None:
     """``c[k]`` encloses the k-th derivative over ``x``, divided by k!, for k up to ``order``."""
     low, high = x
     c[0, LOWER], c[0, UPPER] = function_range(function, low, high, exponent[LOWER], exponent[UPPER])
     divisor = _plus((1.0, 1.0), interval_square(low, high)) if function == ATAN else x
+    if function in (ASIN, ACOS):
+        divisor = _plus((1.0, 1.0), _times((-1.0, -1.0), interval_square(low, high)))
     inverse = interval_reciprocal(divisor[LOWER], divisor[UPPER])
     fixed = 0.0 if function == LOG else 0.5 if function == SQRT else -1.0
     p = exponent if function == POWER else (fixed, fixed)
@@ -84,6 +103,12 @@ def _coefficients(function: int, x: Interval, exponent: Interval, order: int, c:
             term = term if function == SIN else (-term[UPPER], -term[LOWER])
         elif function in (SIN, COS):  # f'' = -f
             term = _times(before, interval_reciprocal(1.0 - k, 1.0 - k))
+        elif function in (SINH, COSH) and k == 1:
+            term = function_range(COSH if function == SINH else SINH, low, high, 0.0, 0.0)
+        elif function in (SINH, COSH):  # f'' = f
+            term = _times(before, interval_reciprocal(k - 1.0, k - 1.0))
+        elif function in (ASIN, ACOS):
+            term = _arcsine_term(function, x, inverse, last, before, k)
         elif function in (TAN, TANH):
             term = _tangent_term(function, c, k)
         elif function in (LOG, ATAN) and k == 1:

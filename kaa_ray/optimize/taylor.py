@@ -5,35 +5,45 @@ the terms within the basis' degree, and adds the others, and its rounding, to th
 polynomial within that degree is expanded whole, and its error is rounding alone.
 """
 
+import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from kaa_ray.model.tape import (
     ABS,
+    ATAN2,
+    BOTH,
+    BRANCH,
+    CONTEXT,
     FIRST_VARIABLE,
     LEFT,
     MAX,
     MIN,
+    NOT_NEGATIVE,
     ONE,
     OPERATION,
     PRODUCT,
     RIGHT,
     SQUARE,
+    STEP,
     SUM,
     WEIGHT,
     WEIGHT_RADIUS,
+    WHERE,
     NodeRanges,
     Tape,
 )
 from kaa_ray.numerics.arrays import LOWER, UPPER, Interval
-from kaa_ray.numerics.elementary import FUNCTION_COUNT
+from kaa_ray.numerics.elementary import ATAN, FUNCTION_COUNT, PI_ABOVE, RECIPROCAL
 from kaa_ray.numerics.jit import Floats, Ints, allocating_routine, inlined, routine
 from kaa_ray.numerics.rounding import (
     GROW,
     INF,
     add_down,
     add_up,
+    interval_product,
+    interval_reciprocal,
     midpoint_radius,
     mul_up,
     roundoff,
@@ -48,11 +58,11 @@ Terms = Annotated[Floats, "model column"]
 Bounds = Annotated[Floats, "model 2"]
 ERROR, NORM = range(2)
 
-_SPARE_MODELS = 2
+_SPARE_MODELS = 4  # The last two are those of ``_compose``.
 
 
 class Models(NamedTuple):
-    """A Taylor model for each node of a tape, then two spare ones. The rest is scratch space."""
+    """A Taylor model for each node of a tape, then some spare ones. The rest is scratch space."""
 
     terms: Terms
     bounds: Bounds
@@ -153,24 +163,30 @@ def _multiply(models: Models, basis: Basis, size: int, out: int, a: int, b: int)
     bounds[out, ERROR], bounds[out, NORM] = GROW * error, a_norm * b_norm
 
 
-@inlined
-def _argument(
-    terms: Terms, bounds: Bounds, ranges: NodeRanges, op: int, a: int, b: int, spare: int
-) -> tuple[int, float, float]:
-    """The model in which an operation bends, and its range: a, or a - b for min and max.
-
-    The range is the proved one, narrowed by the model. Its ends cross if the two disagree.
-    """
-    node, low, high = a, ranges[a, LOWER], ranges[a, UPPER]
-    if op in (MIN, MAX):
-        node, low, high = spare, add_down(low, -ranges[b, UPPER]), add_up(high, -ranges[b, LOWER])
-        set_constant(terms, bounds, spare, 0.0, 0.0)
-        add_scaled(terms, bounds, spare, 1.0, 0.0, a)
-        add_scaled(terms, bounds, spare, -1.0, 0.0, b)
+@routine
+def _span(terms: Terms, bounds: Bounds, ranges: NodeRanges, node: int) -> Interval:
+    """A node's proved range, narrowed by its model. The ends cross if the two disagree."""
+    low, high = ranges[node, LOWER], ranges[node, UPPER]
     centre, reach = terms[node, 0], add_up(measure(terms, bounds, node), bounds[node, ERROR])
     if reach + abs(centre) < INF:
         low, high = max(low, add_down(centre, -reach)), min(high, add_up(centre, reach))
-    return node, low, high
+    return low, high
+
+
+@routine
+def _add(terms: Terms, bounds: Bounds, out: int, weight: float, radius: float, a: int) -> None:
+    """``add_scaled`` as a call. Beside a series it costs nothing, and it compiles sooner."""
+    add_scaled(terms, bounds, out, weight, radius, a)
+
+
+@routine
+def _combine(terms: Terms, bounds: Bounds, out: int, a: int, b: int, share: float) -> None:
+    """The model (1 - |share|)·a + share·b, for a share of 0, 1, ½ or -½."""
+    set_constant(terms, bounds, out, 0.0, 0.0)
+    if share != 1.0:
+        _add(terms, bounds, out, 1.0 - abs(share), 0.0, a)
+    if share != 0.0:
+        _add(terms, bounds, out, share, 0.0, b)
 
 
 @routine
@@ -184,24 +200,47 @@ def _absolute(terms: Terms, bounds: Bounds, out: int, a: int, low: float, high: 
         slope = min(1.0, max(-1.0, (high + low) / (high - low)))
         gap = 0.5 * max(mul_up(add_up(1.0, -slope), high), mul_up(add_up(1.0, slope), -low))
     set_constant(terms, bounds, out, gap, gap)
-    add_scaled(terms, bounds, out, slope, 0.0, a)
+    _add(terms, bounds, out, slope, 0.0, a)
 
 
 @inlined
 def _extremum(
-    terms: Terms, bounds: Bounds, out: int, op: int, a: int, b: int, distance: int
+    terms: Terms, bounds: Bounds, code: Ints, out: int, difference: Interval, spare: int
 ) -> None:
-    """min and max are (a + b ∓ |a - b|) / 2. Model ``distance`` is |a - b|."""
-    set_constant(terms, bounds, out, 0.0, 0.0)
-    add_scaled(terms, bounds, out, 0.5, 0.0, a)
-    add_scaled(terms, bounds, out, 0.5, 0.0, b)
-    add_scaled(terms, bounds, out, 0.5 if op == MAX else -0.5, 0.0, distance)
+    """min and max are (a + b ∓ |a - b|) / 2, unless the range of a - b decides between them."""
+    op, a, b = code[out, OPERATION], code[out, LEFT], code[out, RIGHT]
+    low, high = difference
+    if low < 0.0 < high:
+        _absolute(terms, bounds, spare, out - 1, low, high)
+        _combine(terms, bounds, out, a, b, 0.5)
+        _add(terms, bounds, out, 0.5 if op == MAX else -0.5, 0.0, spare)
+    else:
+        _combine(terms, bounds, out, a, b, 0.0 if (low >= 0.0) == (op == MAX) else 1.0)
 
 
-@routine
-def _add(terms: Terms, bounds: Bounds, out: int, weight: float, radius: float, a: int) -> None:
-    """``add_scaled`` as a call. Beside a series it costs nothing, and it compiles sooner."""
-    add_scaled(terms, bounds, out, weight, radius, a)
+@inlined
+def _set_truth(terms: Terms, bounds: Bounds, out: int, may_hold: bool, may_fail: bool) -> None:
+    doubt = 0.5 if may_hold and may_fail else 0.0
+    set_constant(terms, bounds, out, 1.0 - doubt if may_hold else 0.0, doubt)
+
+
+@inlined
+def _never_holds(terms: Terms, context: int) -> bool:
+    """A context's model is a constant: 0, 1 or ½ ± ½."""
+    return bool(terms[context, 0] == 0.0)
+
+
+@inlined
+def _choose(terms: Terms, bounds: Bounds, code: Ints, out: int, spare: int) -> None:
+    """The one live branch of a WHERE. Otherwise either is within (a + b)/2 ± |a - b|/2."""
+    a, b = code[out, LEFT], code[out, RIGHT]
+    only_a, only_b = _never_holds(terms, code[b, CONTEXT]), _never_holds(terms, code[a, CONTEXT])
+    _combine(terms, bounds, out, a, b, 0.0 if only_a else 1.0 if only_b else 0.5)
+    if not (only_a or only_b):
+        _combine(terms, bounds, spare, a, b, -0.5)
+        measure(terms, bounds, spare)
+        apart = bounds[spare, NORM] + bounds[spare, ERROR]
+        bounds[out, ERROR] = GROW * (bounds[out, ERROR] + apart)
 
 
 @routine
@@ -217,7 +256,7 @@ def _compose(
 ) -> None:
     """f(a) as Σ c[k] (a - centre)^k plus a remainder, about the middle of a's range ``span``."""
     terms, bounds, series = models.terms, models.bounds, models.series
-    offset, partial = len(terms) - _SPARE_MODELS, len(terms) - 1
+    offset, partial = len(terms) - 2, len(terms) - 1
     low, high = span
     centre, degree = min(high, max(low, 0.5 * low + 0.5 * high)), len(basis.bernstein) - 1
     order, below, above = taylor_series(function, span, centre, exponent, degree, series)
@@ -236,6 +275,53 @@ def _compose(
     _add(terms, bounds, out, middle, radius, ONE)
 
 
+@routine
+def _angle(
+    models: Models, basis: Basis, size: int, ranges: NodeRanges, out: int, y: int, x: int
+) -> None:
+    """atan2(y, x) is atan(y/x) where x > 0, and ±π/2 - atan(x/y) where y has that sign."""
+    terms, bounds = models.terms, models.bounds
+    spare, none = len(terms) - _SPARE_MODELS, (0.0, 0.0)
+    above, below = _span(terms, bounds, ranges, y), _span(terms, bounds, ranges, x)
+    turns = 0.0 if below[0] > 0.0 else 0.5 if above[0] > 0.0 else -0.5
+    if turns:
+        y, x, above, below = x, y, below, above
+    set_constant(terms, bounds, out, 0.0, INF)
+    if not (above[0] <= above[1] and (0.0 < below[0] <= below[1] or below[0] <= below[1] < 0.0)):
+        return
+    least, most = interval_reciprocal(below[0], below[1])
+    quotient = interval_product(above[0], above[1], least, most)
+    if quotient[1] - quotient[0] < INF and below[1] - below[0] < INF:
+        _compose(models, basis, size, spare, RECIPROCAL, x, below, none)
+        _multiply(models, basis, size, spare + 1, y, spare)
+        _compose(models, basis, size, spare, ATAN, spare + 1, quotient, none)
+        set_constant(terms, bounds, out, turns * math.pi, abs(turns) * (PI_ABOVE - math.pi))
+        _add(terms, bounds, out, -1.0 if turns else 1.0, 0.0, spare)
+
+
+@inlined
+def _approximate(
+    code: Ints, basis: Basis, size: int, ranges: NodeRanges, models: Models, k: int
+) -> bool:
+    """A switch or an elementary function, over its argument's range. False if that is empty."""
+    op, a, b = code[k, OPERATION], code[k, LEFT], code[k, RIGHT]
+    terms, bounds = models.terms, models.bounds
+    low, high = _span(terms, bounds, ranges, k - 1 if op in (MIN, MAX) else a)
+    set_constant(terms, bounds, k, 0.0, INF)
+    if low > high:
+        return False
+    if op == STEP:
+        _set_truth(terms, bounds, k, high > 0.0, low <= 0.0)
+    elif high - low < INF and op < FUNCTION_COUNT:
+        exponent = ranges[b, LOWER], ranges[b, UPPER]
+        _compose(models, basis, size, k, op, a, (low, high), exponent)
+    elif high - low < INF and op == ABS:
+        _absolute(terms, bounds, k, a, low, high)
+    elif high - low < INF and op in (MIN, MAX):
+        _extremum(terms, bounds, code, k, (low, high), len(code))
+    return True
+
+
 @inlined
 def _settle(terms: Terms, bounds: Bounds, node: int, low: float, high: float) -> None:
     """Measure a finished model. If it is worse than its range, or overflowed, take the range."""
@@ -251,7 +337,7 @@ def expand(tape: Tape, basis: Basis, size: int, ranges: NodeRanges, models: Mode
 
     The models hold wherever each node lies in its row of ``ranges``, which was proved for the
     bundle. So a parallelotope may stick out of a function's domain. Returns False if no such
-    point exists.
+    point exists. A branch's models hold only where it is taken.
     """
     code, terms, bounds = tape.code, models.terms, models.bounds
     spare, given = len(code), FIRST_VARIABLE + len(tape.curved)
@@ -259,28 +345,27 @@ def expand(tape: Tape, basis: Basis, size: int, ranges: NodeRanges, models: Mode
     for k in range(FIRST_VARIABLE, given):
         measure(terms, bounds, k)
     for k in range(given, len(code)):
-        op, a, b = code[k, OPERATION], code[k, LEFT], code[k, RIGHT]
-        if op == SUM:
+        op, a, b, context = code[k, OPERATION], code[k, LEFT], code[k, RIGHT], code[k, CONTEXT]
+        if _never_holds(terms, context):
+            set_constant(terms, bounds, k, 0.0, 0.0)
+        elif op == SUM:
             set_constant(terms, bounds, k, 0.0, 0.0)
             for t in range(a, b):
                 weight, radius = tape.term_values[t, WEIGHT], tape.term_values[t, WEIGHT_RADIUS]
                 add_scaled(terms, bounds, k, weight, radius, tape.term_nodes[t])
         elif op in (PRODUCT, SQUARE):
             _multiply(models, basis, size, k, a, a if op == SQUARE else b)
-        else:  # The other operations are approximated over their argument's range.
-            argument, low, high = _argument(terms, bounds, ranges, op, a, b, spare)
-            if low > high:
-                return False
-            bounded = high - low < INF
-            if bounded and op < FUNCTION_COUNT:
-                exponent = ranges[b, LOWER], ranges[b, UPPER]
-                _compose(models, basis, size, k, op, argument, (low, high), exponent)
-            elif bounded and op == ABS:
-                _absolute(terms, bounds, k, argument, low, high)
-            elif bounded and op in (MIN, MAX):
-                _absolute(terms, bounds, spare + 1, argument, low, high)
-                _extremum(terms, bounds, k, op, a, b, spare + 1)
-            else:
-                set_constant(terms, bounds, k, 0.0, INF)
+        elif op in (BRANCH, NOT_NEGATIVE):
+            _combine(terms, bounds, k, a, a, 0.0)
+        elif op == BOTH:
+            low, high = _span(terms, bounds, ranges, b)
+            may_hold = not _never_holds(terms, a) and high >= 1.0
+            _set_truth(terms, bounds, k, may_hold, terms[a, 0] < 1.0 or low <= 0.0)
+        elif op == WHERE:
+            _choose(terms, bounds, code, k, spare)
+        elif op == ATAN2:
+            _angle(models, basis, size, ranges, k, a, b)
+        elif not _approximate(code, basis, size, ranges, models, k) and context == ONE:
+            return False
         _settle(terms, bounds, k, ranges[k, LOWER], ranges[k, UPPER])
     return True

@@ -24,7 +24,7 @@ def checked_system(document: Document) -> tuple[System, Scope]:
         "Reduce the model.",
     )
     scope = declare(document, table)
-    laws = (*step_map(scope, document, table), *map(symbol, parameters))
+    laws, tick = step_map(scope, document, table)
     initial = regions.read_region(scope, "initial", document.initial, states).times(
         regions.read_region(scope, "parameters", document.parameters, parameters)
     )
@@ -47,7 +47,8 @@ def checked_system(document: Document) -> tuple[System, Scope]:
         variables=variables,
         parameters=parameters,
         inputs=inputs,
-        laws=laws,
+        laws=(*laws, *map(symbol, parameters)),
+        tick=tick,
         steps=document.steps,
         initial=initial.outer,
         start=start,

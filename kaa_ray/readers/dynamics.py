@@ -2,7 +2,17 @@
 
 from kaa_ray import limits
 from kaa_ray.errors import InputError
-from kaa_ray.model.expression import Expr, has_domain, node, postorder, substitute, symbol
+from kaa_ray.model.expression import (
+    TIME,
+    Expr,
+    apply,
+    has_domain,
+    node,
+    number,
+    postorder,
+    substitute,
+    symbol,
+)
 from kaa_ray.model.integrators import discretise
 from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.readers.document import Document, misplaced
@@ -51,6 +61,7 @@ def declare(document: Document, laws: str) -> Scope:
     for name, table in tables.items():
         if table not in ("constants", "definitions"):
             scope.define(name, symbol(name))
+    scope.start_clock()
     define("definitions")
     return scope
 
@@ -60,8 +71,8 @@ def _is_used(document: Document, name: str) -> bool:
     return any(word[0] == name for word in NAME.finditer(rest))
 
 
-def step_map(scope: Scope, document: Document, table: str) -> list[Expr]:
-    """The next value of each state variable."""
+def step_map(scope: Scope, document: Document, table: str) -> tuple[list[Expr], Expr]:
+    """The next value of each state variable, and the time that a step takes."""
     texts: dict[str, str] = getattr(document, table)
     laws = []
     for name, text in texts.items():
@@ -78,25 +89,34 @@ def step_map(scope: Scope, document: Document, table: str) -> list[Expr]:
         )
         if any(abs(part.value) > limits.CONSTANT for part in parts if part.op == "number"):
             raise InputError(f"a constant is past the limit of {limits.CONSTANT:g}. Rescale.")
+    names, count, tick = list(texts), document.substeps or 1, number(1)
     if document.dt is not None:
         with entry("", "dt"):
             dt = scope.expression(document.dt)
             if dt.degree or enclose_constant(dt)[0] <= 0:
                 raise InputError("the time step must be a positive constant.")
-            laws = discretise(list(texts), laws, dt, document.integrator or "euler")
+            # Within a step, the time is one more variable.
+            if TIME not in scope.declared and symbol(TIME) in parts:
+                names, laws = [*names, TIME], [*laws, number(1)]
+            laws = discretise(names, laws, dt, document.integrator or "euler")
+            tick = apply("*", number(count), dt)
     with entry("", "substeps"):
-        return _repeated(list(texts), laws, document.substeps or 1)
+        return _repeated(names, laws, count)[: len(texts)], tick
 
 
 def _repeated(names: list[str], once: list[Expr], count: int) -> list[Expr]:
     """The map applied ``count`` times. A value that the next substep overwrites unread must still
-    be defined, so its functions stay in the result."""
+    be defined, so it stays in the result if it may not be."""
     laws, overwritten = once, []
     for _ in range(count - 1):
         overwritten += laws
         laws = substitute(once, dict(zip(names, laws, strict=True)))
-    kept, first = set(postorder(laws)), laws[0]
+    evaluated = set(postorder(laws, into_branches=False))
+    doubtful: set[Expr] = set()  # What holds a function with a domain that nothing else evaluates.
     for part in postorder(overwritten):
-        if part not in kept and has_domain(part):
-            first = node("after", part, first)
+        if part not in evaluated and (has_domain(part) or not doubtful.isdisjoint(part.args)):
+            doubtful.add(part)
+    first = laws[0]
+    for value in filter(doubtful.__contains__, dict.fromkeys(overwritten)):
+        first = node("after", value, first)
     return [first, *laws[1:]]

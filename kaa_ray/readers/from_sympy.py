@@ -52,12 +52,21 @@ def _text(expr: Any, declared: Collection[str]) -> str:
         return _INFIX[expr.func].join(_operand(arg, expr, declared) for arg in expr.args)
     if expr.is_Relational and expr.rel_op != "!=":
         return f"{_text(expr.lhs, declared)} {expr.rel_op} {_text(expr.rhs, declared)}"
+    if expr.func is sympy.Not or expr.is_Relational:
+        return f"not ({_text(~expr, declared)})"
+    if expr.func is sympy.Piecewise and expr.args[-1].cond is sympy.true:
+        text = _text(expr.args[-1].expr, declared)
+        for value, condition in reversed(expr.args[:-1]):
+            text = f"where({_text(condition, declared)}, {_text(value, declared)}, {text})"
+        return text
+    if expr.func is sympy.Heaviside:
+        return _text(expr.rewrite(sympy.Piecewise), declared)
     name = expr.func.__name__
     if name.lower() in FUNCTIONS and expr.func is getattr(sympy, name, None):
         return f"{name.lower()}({', '.join(_text(arg, declared) for arg in expr.args)})"
     raise InputError(
         f"sympy's '{shorten(str(expr))}' is not supported. "
-        f"Use + - * / **, pi and {', '.join(FUNCTIONS)}."
+        f"Use + - * / **, pi, a Piecewise that ends in True, and {', '.join(FUNCTIONS)}."
     )
 
 

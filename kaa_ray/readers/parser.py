@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
-from functools import cache, lru_cache
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -11,8 +11,8 @@ from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 
 from kaa_ray import limits
 from kaa_ray.errors import InputError, printable, shorten, suggest
-from kaa_ray.model.expression import FUNCTIONS, Expr, node, number, symbol
-from kaa_ray.model.formula import Comparison, Connective, Formula
+from kaa_ray.model.expression import ARITY, Expr, node, number, symbol
+from kaa_ray.model.formula import Comparison, Connective, Formula, as_condition, is_timeless
 from kaa_ray.model.numbers import exact, read_decimal
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
@@ -23,7 +23,7 @@ _ARITHMETIC = r"""
 ?product: signed | product _TIMES signed -> multiply | product _OVER signed -> divide
 ?signed: power | MINUS signed -> negate | PLUS signed -> keep
 ?power: atom | atom _POWER signed -> raise_to | atom SUPERSCRIPT -> superscript
-?atom: NUMBER -> literal | NAME -> name | NAME "(" sum ("," sum)* ")" -> call
+?atom: NUMBER -> literal | NAME -> name | NAME "(" inner ("," inner)* ")" -> call
      | "√" atom -> root | "(" inner ")"
 """
 TOKENS = rf"""
@@ -38,19 +38,36 @@ NAME: /{NAME.pattern}/
 RELATION: /<=|>=|==|[<>=≤≥⩽⩾]/
 %ignore /[\s\u200b\u2060\ufeff]+/
 """
-_LOGIC = r"""
-?inner: conjunction | conjunction (("or" | "||" | "∨") conjunction)+ -> either
+_CONDITIONS = r"""
+?disjunction: conjunction | conjunction (("or" | "||" | "∨") conjunction)+ -> either
 ?conjunction: until | until (("and" | "&&" | "∧") until)+ -> both
+?relation: sum | sum (RELATION sum)+
+"""
+_TIMELESS = r"""
+?until: relation | ("not" | "!" | "¬") until -> negation
+"""
+_TEMPORAL = r"""
 ?until: unary | unary "until" window until
 ?unary: relation | ("not" | "!" | "¬") unary -> negation
       | "always" window unary -> always | "eventually" window unary -> eventually
-?relation: sum | sum (RELATION sum)+
 window: ("[" NUMBER "," NUMBER "]")?
 """
+_PLAIN_INNER = "?inner: disjunction\n"
+_CHOOSING_INNER = '?inner: disjunction | disjunction "if" disjunction "else" inner -> choose\n'
+_RELATION, _IF = re.compile("[<>=≤≥⩽⩾]"), re.compile(r"\bif\b")
 TOO_DEEP = (
     f"brackets nest deeper than the limit of {limits.NESTING}. Name inner parts as definitions."
 )
-_OTHER_NAMES = {"ln": "log", "arctan": "atan", "pow": "^"}
+_OTHER_NAMES = {
+    "ln": "log",
+    "pow": "^",
+    "sgn": "sign",
+    "sat": "clip",
+    "clamp": "clip",
+    "if": "where",
+}
+_OTHER_NAMES |= {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")}
+_USAGE = {"atan2": "atan2(y, x)", "clip": "clip(x, low, high)", "where": "where(x > 0, a, b)"}
 
 
 class TextError(InputError):
@@ -63,7 +80,7 @@ class TextError(InputError):
         super().__init__(f"column {position + 1}: {problem}\n    {excerpt}\n    {pointer}")
 
 
-class _TokenError(Exception):
+class TokenError(Exception):
     """A problem and its token, raised where the whole text is not at hand."""
 
 
@@ -86,7 +103,10 @@ def bounds_below(relation: str) -> bool:
 
 def _value(part: object) -> Expr:
     if not isinstance(part, Expr):
-        raise InputError("a condition stands where a value is needed. Check the parentheses.")
+        raise InputError(
+            "a condition stands where a value is needed. Check the parentheses, or write "
+            "where(condition, 1, 0)."
+        )
     return part
 
 
@@ -102,6 +122,31 @@ def _connect(op: str, parts: tuple[Any, ...], window: tuple[int, int] | None = N
     formula = Connective(op, tuple(map(_condition, parts)), window)
     limits.check("the nesting of the spec", formula.depth, limits.NESTING, "Simplify it.")
     return formula
+
+
+def _truth(part: Formula | Expr) -> Expr:
+    if not is_timeless(condition := _condition(part)):
+        raise InputError("a branch cannot wait for always, eventually or until. Use comparisons.")
+    return as_condition(condition)
+
+
+def call(token: Token, parts: Sequence[Any]) -> Expr:
+    """A built-in function of its arguments."""
+    name = str(token)
+    if name not in ARITY:
+        other, shown = _OTHER_NAMES.get(name), shorten(name)
+        hint = f"Did you mean '{other}'?" if other else suggest(name, ARITY)
+        problem = f"unknown function '{shown}'. {hint} For a product, write '{shown}*(…)'."
+        raise TokenError(problem, token)
+    if name in ("min", "max"):
+        if len(parts) < 2:
+            raise TokenError(f"{name} takes two or more arguments.", token)
+        return reduce(partial(node, name), map(_value, parts))
+    if len(parts) != ARITY[name]:
+        usage = f"is written {_USAGE[name]}" if name in _USAGE else "takes one argument"
+        raise TokenError(f"{name} {usage}. Decimals use a point.", token)
+    first = _truth(parts[0]) if name == "where" else _value(parts[0])
+    return node(name, first, *map(_value, parts[1:]))
 
 
 def _binary(op: str) -> Callable[..., Expr]:
@@ -135,25 +180,11 @@ class _Builder(Arithmetic):
     def name(self, token: Token) -> Expr:
         return symbol(normal_name(token))
 
-    def call(self, token: Token, *parts: Expr) -> Expr:
-        name, args = str(token), [_value(part) for part in parts]
-        if name not in FUNCTIONS:
-            other = _OTHER_NAMES.get(name)
-            hint = f"Did you mean '{other}'?" if other else suggest(name, FUNCTIONS)
-            shown = shorten(name)
-            raise _TokenError(
-                f"unknown function '{shown}'. {hint} For a product, write '{shown}*(…)'.", token
-            )
-        if name not in ("min", "max"):
-            if len(args) != 1:
-                raise _TokenError(f"{name} takes one argument. Decimals use a point.", token)
-            return node(name, *args)
-        if len(args) < 2:
-            raise _TokenError(f"{name} takes two or more arguments.", token)
-        result = args[0]
-        for arg in args[1:]:
-            result = node(name, result, arg)
-        return result
+    def call(self, token: Token, *parts: Any) -> Expr:
+        return call(token, parts)
+
+    def choose(self, value: Any, condition: Any, other: Any) -> Expr:
+        return node("where", _truth(condition), _value(value), _value(other))
 
     def relation(self, *parts: Any) -> Formula:
         found: list[Formula] = []
@@ -171,10 +202,10 @@ class _Builder(Arithmetic):
         if not ends:
             return None
         if not all(end.isdigit() and len(end) < 18 for end in ends):
-            raise _TokenError("a window counts steps, so its ends are whole numbers.", ends[0])
+            raise TokenError("a window counts steps, so its ends are whole numbers.", ends[0])
         first, last = map(int, ends)
         if first > last:
-            raise _TokenError(f"the window is reversed. Write [{last}, {first}].", ends[0])
+            raise TokenError(f"the window is reversed. Write [{last}, {first}].", ends[0])
         return first, last
 
     def either(self, *parts: Any) -> Formula:
@@ -197,13 +228,28 @@ class _Builder(Arithmetic):
 
 
 @cache
-def _parser(logic: bool) -> Lark:
-    grammar = _ARITHMETIC + TOKENS + (_LOGIC if logic else "?inner: sum")
+def _parser(rules: str) -> Lark:
+    grammar = _ARITHMETIC + TOKENS + rules
     return Lark(grammar, start="inner", parser="lalr", lexer="basic", transformer=_Builder())
+
+
+def _parsed(text: str, logic: bool) -> Any:
+    """Words are reserved only in text that needs them, so that elsewhere they may be names."""
+    if not logic and not _RELATION.search(text):
+        return _parser("?inner: sum").parse(text)
+    rules = _CONDITIONS + (_TEMPORAL if logic else _TIMELESS)
+    try:
+        return _parser(rules + _PLAIN_INNER).parse(text)
+    except UnexpectedInput:
+        if not _IF.search(text):
+            raise
+    return _parser(rules + _CHOOSING_INNER).parse(text)
 
 
 def explain_syntax(text: str, position: int) -> str:
     before, rest = text[:position].rstrip(), text[position:]
+    if _IF.search(text) and not (re.search(r"\belse\b", text) and _RELATION.search(text)):
+        return "a choice needs a comparison and an 'else', as in 'a if x > 0 else b'."
     if not rest:
         if text.count("(") > text.count(")"):
             return "a '(' is never closed. Add ')'."
@@ -238,8 +284,8 @@ def _parse(text: str, logic: bool) -> Any:
     if (position := too_deep(text)) is not None:
         raise TextError(text, position, TOO_DEEP)
     try:
-        return _parser(logic).parse(text)
-    except _TokenError as error:
+        return _parsed(text, logic)
+    except TokenError as error:
         problem, token = error.args
         raise TextError(text, token.start_pos, problem) from None
     except UnexpectedInput as error:

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from kaa_ray import limits
 from kaa_ray.errors import InputError, shorten, suggest
-from kaa_ray.model.expression import Expr, linear_form, names_in, node, substitute
+from kaa_ray.model.expression import TIME, Expr, linear_form, names_in, node, substitute, symbol
 from kaa_ray.model.formula import Comparison, Formula
 from kaa_ray.readers.parser import NAME, TextError, parse_expression, parse_formula, position_of
 from kaa_ray.sets.polytope import Vector
@@ -49,6 +49,11 @@ class Scope:
     def define(self, name: str, value: Expr) -> None:
         self._values[name] = value
 
+    def start_clock(self) -> None:
+        """From now on the time is known, unless the model has its own meaning for the name."""
+        if TIME not in self._tables:
+            self._values[TIME] = symbol(TIME)
+
     def expression(self, text: str) -> Expr:
         return self._resolve(parse_expression(text), text)
 
@@ -56,7 +61,7 @@ class Scope:
         def resolve(formula: Formula) -> Formula:
             if isinstance(formula, Comparison):
                 margin = self._resolve(formula.margin, text)
-                self._only(margin, allowed, text)
+                self._only(margin, allowed, text, timed=True)
                 return replace(formula, margin=margin)
             return replace(formula, parts=tuple(map(resolve, formula.parts)))
 
@@ -78,10 +83,11 @@ class Scope:
             raise InputError(f"a coefficient is past the limit of {limits.MAGNITUDE:g}. Rescale.")
         return coefficients, form[""]
 
-    def _only(self, expr: Expr, allowed: Sequence[str], text: str) -> None:
+    def _only(self, expr: Expr, allowed: Sequence[str], text: str, timed: bool = False) -> None:
         for name in names_in(expr):
-            if name not in allowed:
-                problem = f"'{shorten(name)}' is declared in [{self._tables[name]}] and cannot "
+            if name not in allowed and (name in self._tables or not timed):
+                what = f"declared in [{self._tables[name]}]" if name in self._tables else "the time"
+                problem = f"'{shorten(name)}' is {what} and cannot "
                 problem += f"stand here. Use {shorten(', '.join(allowed), 200)}."
                 raise TextError(text, position_of(name, text), problem)
 

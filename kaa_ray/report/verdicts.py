@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaa_ray.model.evaluate import simulate
-from kaa_ray.model.expression import names_in
+from kaa_ray.model.expression import TIME, names_in
 from kaa_ray.model.formula import TEMPORAL, Comparison, Formula, comparisons, is_timeless
-from kaa_ray.model.tape import lower
+from kaa_ray.model.irrational import enclose_constant
+from kaa_ray.model.lowering import lower
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.report import style
 from kaa_ray.report.figures import drawing_grid, new_axes, plot_flowpipe
@@ -30,11 +31,10 @@ class Condition(NamedTuple):
     first: int
     last: int
 
-    @property
-    def names(self) -> list[str]:
-        return list(
-            dict.fromkeys(name for c in comparisons(self.formula) for name in names_in(c.margin))
-        )
+    def names(self, run: Outcome) -> list[str]:
+        """The variables that it reads. The time is not one."""
+        named = (name for c in comparisons(self.formula) for name in names_in(c.margin))
+        return [name for name in dict.fromkeys(named) if name in run.model.variables]
 
 
 def _conditions(part: Condition, steps: int) -> Iterator[Condition]:
@@ -61,7 +61,7 @@ def conditions_of(run: Outcome) -> list[Condition]:
 
 def spec_variables(run: Outcome) -> list[str]:
     """All the variables, with those of the spec first."""
-    named = [name for condition in conditions_of(run) for name in condition.names]
+    named = [name for condition in conditions_of(run) for name in condition.names(run)]
     return list(dict.fromkeys([*named, *run.model.variables]))
 
 
@@ -78,7 +78,11 @@ def _counterexample_states(run: Outcome) -> Floats | None:
 
 def _shade(ax: Any, run: Outcome, condition: Condition, drawn: list[str], others: Floats) -> None:
     """``drawn`` is the vertical variable, after the horizontal one unless that is the step."""
-    variables, logic = run.model.variables, Semantics(condition.formula)
+    system, logic = run.model.system, Semantics(condition.formula)
+    # The time is drawn like one more variable. A portrait shows its slice at the last step.
+    variables = (*system.variables, "" if TIME in system.variables else TIME)
+    tick = float(enclose_constant(system.tick)[0])
+    others = np.append(others, tick * condition.last)
     tape = lower([comparison.margin for comparison in logic.comparisons], variables).tape
     limits = [ax.get_xlim(), ax.get_ylim()]
     for zoom in (0.0, 0.1, 0.4, 1.5):  # Step back until the region's edge shows.
@@ -89,6 +93,8 @@ def _shade(ax: Any, run: Outcome, condition: Condition, drawn: list[str], others
         states = np.tile(others[None, :, None], (1, 1, _RESOLUTION**2))
         for name, values in zip(drawn[::-1], mesh[::-1], strict=False):
             states[0, variables.index(name)] = values.ravel()
+        if len(drawn) == 1:
+            states[0, -1] = tick * mesh[0].ravel()
         values = evaluate(tape, states)
         margins = (condition.sign * logic.at_least(values, values)).reshape(
             _RESOLUTION, _RESOLUTION
@@ -104,7 +110,7 @@ def _shade(ax: Any, run: Outcome, condition: Condition, drawn: list[str], others
     colour, name = (
         (style.GREEN, "goal") if condition.is_goal else (style.VERMILLION, "unsafe region")
     )
-    name += "" if set(condition.names) <= set(drawn) else " (a slice)"
+    name += "" if set(condition.names(run)) <= set(drawn) else " (a slice)"
     ax.contourf(*mesh, inside, levels=[0, inside.max()], colors=[colour], alpha=0.16, zorder=1)
     if inside.min() < 0:
         ax.contour(
@@ -137,8 +143,8 @@ def annotate(ax: Any, run: Outcome, drawn: list[str]) -> None:
         )
     others = run.bounds[-1].mean(axis=1) if states is None else states[-1]
     for condition in conditions_of(run)[:8]:
-        shared = set(condition.names) & set(drawn)
-        if shared and (len(drawn) == 2 or len(condition.names) == 1):
+        shared = set(condition.names(run)) & set(drawn)
+        if shared and (len(drawn) == 2 or len(condition.names(run)) == 1):
             _shade(ax, run, condition, drawn, others)
 
 
@@ -148,7 +154,9 @@ def plot_verdict(run: Outcome, x: str | None, y: str | None, ax: Any) -> Any:
         style.flag(ax, [run])
         return ax
     if x is None and y is None:
-        named = dict.fromkeys(name for condition in conditions_of(run) for name in condition.names)
+        named = dict.fromkeys(
+            name for condition in conditions_of(run) for name in condition.names(run)
+        )
         x, y, *_ = [*named, None, None] if named else [run.model.variables[0], None]
     ax = plot_flowpipe(run, x or y, y if x else None, ax, 12)
     annotate(ax, run, [name for name in (x, y) if name])

@@ -105,7 +105,8 @@ class Region:
         )
         nearby = Polytope(len(middle), polytope.constraints + near)
         if (found := nearby.maximizer((Fraction(0),) * len(middle))) is not None:
-            yield from (_towards(found, middle, pull) for pull in (Fraction(0), *_PULLS))
+            pulled = (_towards(found, middle, pull) for pull in (Fraction(0), *_PULLS))
+            yield from (point for point in pulled if _prints_in(polytope.box, point))
         yield middle
 
     def _holds_as_printed(self, point: Vector) -> bool:
@@ -170,6 +171,12 @@ def _solve(rows: Sequence[Vector], targets: Sequence[Fraction]) -> Vector | None
 
 def _towards(point: Vector, middle: Vector, pull: Fraction) -> Vector:
     return tuple(x + pull * (m - x) for x, m in zip(point, middle, strict=True))
+
+
+def _prints_in(box: Sequence[Interval], point: Vector) -> bool:
+    """Whether rounding keeps the point within every side that is not flat."""
+    sides = zip(point, box, strict=True)
+    return all(low == high or low <= Fraction(repr(float(x))) <= high for x, (low, high) in sides)
 
 
 def _doubles_in(box: Sequence[Interval], point: Sequence[float | Fraction]) -> Vector:

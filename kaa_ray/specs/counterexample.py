@@ -127,6 +127,7 @@ def _exact_margins(spec: Spec, witness: Witness) -> Floats:
                 break
             point = state + tuple(x for x, _ in witness.inputs[step % len(witness.inputs)])
             values = dict(zip(system.variables + system.inputs, map(number, point), strict=True))
+            values |= system.time_at(step)
             for k, margin in enumerate(substitute(spec.expressions, values)):
                 if margin.op == "number":
                     margins[step, k] = float_down(margin.value), float_up(margin.value)

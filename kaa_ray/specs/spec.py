@@ -9,9 +9,9 @@ import numpy as np
 from kaa_ray import limits
 from kaa_ray.errors import InputError
 from kaa_ray.model.evaluate import output_intervals
-from kaa_ray.model.expression import Expr, linear_form, postorder
+from kaa_ray.model.expression import Expr, linear_form, postorder, substitute
 from kaa_ray.model.system import System
-from kaa_ray.model.tape import lower
+from kaa_ray.model.tape import at_step
 from kaa_ray.numerics.jit import Floats, Ints
 from kaa_ray.optimize.settings import choose_effort
 from kaa_ray.pieces.rows import Rows
@@ -34,7 +34,7 @@ class _Margin:
 
     def __init__(self, expr: Expr, system: System) -> None:
         self._expr, self._system = expr, system
-        self.program = lower([expr], system.variables)
+        self.program = system.program([expr])
         basis = choose_effort(self.program, "auto", True, None, None)[1]
         self._function = Function(
             self.program.tape, basis, THOROUGH, *cover_inputs(Polytope(0, ()))
@@ -45,7 +45,7 @@ class _Margin:
 
     def over(self, rows: Rows) -> Floats:
         """(lower, upper) at each step, over the bundle itself where its box would lose."""
-        bounds = output_intervals(self.program.tape, rows.boxes)[:, 0]
+        bounds = output_intervals(at_step(self.program.tape, rows.first_step), rows.boxes)[:, 0]
         for k, step in enumerate(rows.steps):
             if self.direction is None or self.is_oblique:
                 self._narrow(bounds[k], self._over_bundle(rows.bundle(step), step))
@@ -61,21 +61,24 @@ class _Margin:
             step = rows.first_step + k
             facts = self._system.facts(step)
             if facts or self.is_oblique:
+                (expr,) = substitute([self._expr], self._system.time_at(step))
                 self._narrow(
                     bounds[k],
-                    exact_range(self._expr, rows.bundle(step), self._system.variables, facts),
+                    exact_range(expr, rows.bundle(step), self._system.variables, facts),
                 )
         return bounds
 
     def _over_bundle(self, bundle: Bundle, step: int) -> tuple[float, float] | None:
-        system = self._system
+        system, function = self._system, self._function.at(step)
         try:
             ranges = proved_ranges(
-                self.program, self._function, bundle, system.variables, system.facts(step)
+                self.program, function, bundle, system.variables, system.facts(step)
             )
         except OutOfDomain:
             return None
-        low, high = output_ranges(self._function, bundle, ranges)
+        if ranges is None:
+            return None
+        low, high = output_ranges(function, bundle, ranges)
         return low[0], high[0]
 
     @staticmethod
@@ -106,7 +109,7 @@ class Spec:
         for expr in self.expressions:
             _check_sizes(expr)
         self._margins = [_Margin(expr, system) for expr in self.expressions]
-        program = lower(self.expressions, system.variables)
+        program = system.program(self.expressions)
         self.tape, self._reads = program.tape, program.uses.any(axis=0)
 
     @property

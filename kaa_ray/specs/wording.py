@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from kaa_ray.errors import shorten
-from kaa_ray.model.expression import names_in, to_text
+from kaa_ray.model.expression import TIME, names_in, to_text
 from kaa_ray.model.formula import (
     TEMPORAL,
     Comparison,
@@ -85,7 +85,7 @@ def _probably_meant(formula: Formula, untimed: list[Formula]) -> Formula:
 
 def scope_warning(formula: Formula, system: System) -> str | None:
     """A warning if a comparison of states stands under no temporal operator."""
-    states = set(system.variables) - set(system.parameters)
+    states = {*system.variables, TIME} - set(system.parameters)
     untimed = [
         part
         for part in _outermost(formula)

@@ -6,9 +6,9 @@ from fractions import Fraction
 import numpy as np
 
 from kaa_ray.errors import shorten
-from kaa_ray.model.evaluate import node_ranges
+from kaa_ray.model.evaluate import NO_STATE, node_ranges
 from kaa_ray.model.expression import Expr, linear_form
-from kaa_ray.model.tape import Program
+from kaa_ray.model.tape import LEFT, OPERATION, Program
 from kaa_ray.numerics import elementary
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.rounding import float_down, float_up
@@ -24,6 +24,7 @@ _FAULTS = {
     elementary.TAN: "its argument may reach a pole",
     elementary.SQRT: "its argument may be negative",
     elementary.LOG: "its argument may be negative or zero",
+    **dict.fromkeys((elementary.ASIN, elementary.ACOS), "its argument may be outside [-1, 1]"),
     elementary.POWER: "its base may be negative or zero",
 }
 _MOST_GUARDED = 4
@@ -42,7 +43,7 @@ def guarded_directions(program: Program, names: Sequence[str]) -> list[Vector]:
     is much less likely to stray out of it."""
     found: list[Vector] = []
     for node, source in program.sources.items():
-        if program.tape.code[node, 0] in _FAULTS and len(found) < _MOST_GUARDED:
+        if program.tape.code[node, OPERATION] in _FAULTS and len(found) < _MOST_GUARDED:
             form = linear_form(_argument(source)) or {}
             direction = tuple(form.get(name, Fraction(0)) for name in names)
             if sum(map(bool, direction)) > 1 and is_moderate(direction):
@@ -56,17 +57,19 @@ def proved_ranges(
     bundle: Bundle,
     names: Sequence[str],
     facts: Sequence[Constraint],
-) -> Floats:
-    """A range for each node that holds on the bundle, given exact ``facts`` about its states.
+    known: Floats = NOTHING,
+) -> Floats | None:
+    """A range for each node that holds on the bundle, given exact ``facts`` about its states and
+    the ranges already ``known``. None if they leave no state.
 
     Interval arithmetic on the box is tried first. Only an argument that fails there is bounded
     over the bundle itself and then, if it is linear, without any rounding.
     """
     tape, box = function.tape, function.input_box
-    ranges, failed = node_ranges(tape, bundle.lower, bundle.upper, box, NOTHING)
+    ranges, failed = node_ranges(tape, bundle.lower, bundle.upper, box, known)
     attempts: dict[int, int] = {}
     while failed >= 0:
-        operation, argument, _ = tape.code[failed].tolist()
+        operation, argument = tape.code[failed, [OPERATION, LEFT]].tolist()
         source = program.sources[failed]
         attempts[failed] = attempts.get(failed, 0) + 1
         found = None
@@ -87,7 +90,7 @@ def proved_ranges(
                 min(found[1], ranges[argument, 1]),
             )
         ranges, failed = node_ranges(tape, bundle.lower, bundle.upper, box, np.array(ranges))
-    return ranges
+    return None if failed == NO_STATE else ranges
 
 
 def exact_range(

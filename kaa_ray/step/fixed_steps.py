@@ -41,7 +41,7 @@ def _iterate(
     for step in range(1, len(bounds)):
         lower, upper = bounds[step - 1, LOWER], bounds[step - 1, UPPER]
         ranges, failed = node_ranges(tape, lower, upper, input_box, nothing)
-        if failed >= 0:
+        if failed != -1:
             return step - 1
         forms = generator_forms(directions, lower, upper, templates)
         pairs = bound_pairs(tape, basis, effort, input_forms, ranges, forms, directions, wanted)
@@ -57,7 +57,12 @@ def _iterate(
 
 def is_fixed(problem: Problem) -> bool:
     plain = not problem.tight and problem.algorithm.transform == "afo"
-    return plain and problem.strategy is None and not problem.assumptions
+    return (
+        plain
+        and problem.strategy is None
+        and not problem.assumptions
+        and problem.function.tape.clock < 0
+    )
 
 
 def fixed_steps(problem: Problem, bundle: Bundle, count: int) -> list[Bundle]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.model.evaluate import secant_jacobian
-from kaa_ray.model.tape import Tape
+from kaa_ray.model.tape import Tape, at_step
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.optimize.basis import Basis
 from kaa_ray.optimize.pairs import bound_pairs
@@ -78,6 +78,9 @@ class Function:
     effort: Effort
     input_box: Floats
     input_forms: Floats
+
+    def at(self, step: int) -> "Function":
+        return self if self.tape.clock < 0 else replace(self, tape=at_step(self.tape, step))
 
     def jacobian(self, bundle: Bundle) -> Floats:
         return secant_jacobian(self.tape, bundle.lower, bundle.upper, self.input_box)

@@ -7,7 +7,6 @@ from functools import lru_cache
 import numpy as np
 
 from kaa_ray import limits
-from kaa_ray.model.tape import lower
 from kaa_ray.numerics.jit import Ints
 from kaa_ray.optimize.settings import choose_effort
 from kaa_ray.readers.model import Model
@@ -46,7 +45,7 @@ class Problem:
         self.system = system = model.system
         self.dimension = n = len(system.variables)
         self.tight = algorithm.method == "tight"
-        self.program = lower(system.laws, system.variables + system.inputs)
+        self.program = system.program(system.laws, with_inputs=True)
         effort, basis = choose_effort(
             self.program, algorithm.optimizer, self.tight, algorithm.precision, algorithm.max_boxes
         )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaa_ray.errors import InputError
+from kaa_ray.model.tape import at_step
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.generators import generator_forms
@@ -39,7 +40,13 @@ class Stop(NamedTuple):
 
 
 def _context(problem: Problem, step: int, bundle: Bundle) -> Context:
-    return Context(step, bundle, problem.tight, problem.function.tape, problem.function.input_box)
+    return Context(
+        step,
+        bundle,
+        problem.tight,
+        at_step(problem.function.tape, step),
+        problem.function.input_box,
+    )
 
 
 def first_state(problem: Problem, bundle: Bundle) -> State:
@@ -80,13 +87,15 @@ def _restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
 def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
     """TransformBundle. Only ``solver`` differs between this process and a cluster."""
     step, bundle, history, flow, intact = state
-    system, function = problem.system, problem.function
+    system, function = problem.system, problem.function.at(step)
     try:
         ranges = proved_ranges(
             problem.program, function, bundle, system.variables, system.facts(step)
         )
     except OutOfDomain as error:
         return Stop("domain-error", step + 1, str(error))
+    if ranges is None:
+        return Stop("empty", step + 1)
 
     directions, templates = problem.fixed_directions, problem.fixed_templates
     linear_map, carried, wanted = None, NOTHING, EVERY_PAIR

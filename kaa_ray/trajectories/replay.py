@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from kaa_ray.model.evaluate import enclose_nodes
-from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Tape
+from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Tape, at_step, tick
 from kaa_ray.numerics.arrays import LOWER, UPPER, Interval, Intervals
 from kaa_ray.numerics.jit import Floats, inlined, kernel
 from kaa_ray.numerics.rounding import GROW, INF, add_down, add_up, float_down, float_up
@@ -60,7 +60,7 @@ def _advance(
         for step in range(1, boxes.shape[1]):
             held = (first + step - 1) % inputs.shape[1]
             alive = alive and _reset_ranges(boxes[t, step - 1], inputs[t, held], variables, ranges)
-            alive = alive and enclose_nodes(tape, ranges) < 0
+            alive = alive and enclose_nodes(tape, ranges) == -1
             moved = advance_flow(tape, basis, terms[t], ranges) if alive else terms[t]
             for j in range(n):
                 for k in range(moved.shape[1]):
@@ -69,6 +69,8 @@ def _advance(
                 if alive:
                     low, high = _narrowed(moved, j, ranges[node, LOWER], ranges[node, UPPER])
                 boxes[t, step, j, LOWER], boxes[t, step, j, UPPER] = low, high
+            tick(tape, 1)
+        tick(tape, 1 - boxes.shape[1])
 
 
 def enclosing_box(member: Member) -> list[tuple[float, float]]:
@@ -92,6 +94,13 @@ class Replay:
         """``result[trajectory, k, variable]``, from the present step (k = 0) to ``steps`` later."""
         boxes = np.empty((len(self._boxes), steps + 1, *self._boxes.shape[1:]))
         boxes[:, 0] = self._boxes
-        _advance(self._tape, monomial_basis(0, 1), self._terms, self._inputs, self._step, boxes)
+        _advance(
+            at_step(self._tape, self._step),
+            monomial_basis(0, 1),
+            self._terms,
+            self._inputs,
+            self._step,
+            boxes,
+        )
         self._boxes, self._step = boxes[:, -1].copy(), self._step + steps
         return boxes

@@ -11,18 +11,24 @@ import numpy as np
 from kaa_ray.model.evaluate import evaluate_nodes
 from kaa_ray.model.tape import (
     ABS,
+    ATAN2,
+    BRANCH,
+    CONTEXT,
     FIRST_VARIABLE,
     LEFT,
     MAX,
     MIN,
+    NOT_NEGATIVE,
     OPERATION,
     PRODUCT,
     RIGHT,
     SQUARE,
     SUM,
     WEIGHT,
+    WHERE,
     NodeValues,
     Tape,
+    tick,
 )
 from kaa_ray.numerics.elementary import FUNCTION_COUNT, function_value
 from kaa_ray.numerics.jit import Floats, kernel, routine
@@ -43,6 +49,10 @@ def _slopes(op: int, x: float, y: float) -> tuple[float, float]:
         return math.copysign(1.0, x), 0.0
     if op in (MIN, MAX):
         return (1.0, 0.0) if (x < y) == (op == MIN) else (0.0, 1.0)
+    if op in (BRANCH, NOT_NEGATIVE):
+        return 1.0, 0.0
+    if op == ATAN2:
+        return y / (x * x + y * y), -x / (x * x + y * y)
     if op < FUNCTION_COUNT:
         half = _DIFFERENCE_SHARE * abs(x) + _DIFFERENCE_SIZE
         rise = function_value(op, x + half, y) - function_value(op, x - half, y)
@@ -61,6 +71,9 @@ def _pull_back(tape: Tape, values: NodeValues, adjoints: NodeValues) -> None:
                 weight, source = tape.term_values[t, WEIGHT], tape.term_nodes[t]
                 for p in range(points):
                     adjoints[source, p] += weight * adjoints[k, p]
+        elif op == WHERE:
+            for p in range(points):
+                adjoints[a if values[code[a, CONTEXT], p] == 1.0 else b, p] += adjoints[k, p]
         else:
             for p in range(points):
                 by_a, by_b = _slopes(op, values[a, p], values[b, p])
@@ -84,6 +97,7 @@ def sensitivities(
     costate, by_inputs = seeds[-1].copy(), np.zeros(inputs.shape)
     for step in range(len(states) - 2, -1, -1):
         held = step % len(inputs)
+        tick(tape, step)
         for k in range(len(tape.code)):
             for p in range(points):
                 adjoints[k, p] = 0.0
@@ -96,6 +110,7 @@ def sensitivities(
             for p in range(points):
                 adjoints[tape.outputs[i], p] += costate[i, p]
         evaluate_nodes(tape, values)
+        tick(tape, -step)
         _pull_back(tape, values, adjoints)
         for j in range(len(tape.curved)):
             for p in range(points):

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from kaa_ray.results.stored import SweepResult
 
 from kaa_ray.errors import without_secrets
+from kaa_ray.results.stored import SweepResult
 
 SUBMIT = runpy.run_path(str(Path(__file__).parents[2] / "scripts/submit.py"))
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from oracle import to_mpf
 
 from kaa_ray.model.evaluate import output_intervals
-from kaa_ray.model.tape import lower
+from kaa_ray.model.lowering import lower
 from kaa_ray.numerics.rounding import float_down, float_up
 from kaa_ray.readers.parser import parse_expression
 

@@ -94,7 +94,7 @@ def test_what_is_ignored_or_read_differently_gets_a_note(text, note):
         ("const gain = 1; next(u) = gian*u;", ["column 27", "Did you mean 'gain'?"]),
         ("next(u) = u\nconst c = 1;", ["line 3", "';'"]),
         ("next(u) = u", ["';'"]),
-        ("next(u) = sin(u);", ["no function 'sin'"]),
+        ("next(u) = sine(u);", ["no function 'sine'", "'let'"]),
         ("next(u) = u; var F;", ["reserved"]),
         ("next(u) = u; var u;", ["already declared"]),
         ("next(u) = u; var w in [0, 1];", ["'w' has no law"]),

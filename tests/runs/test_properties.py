@@ -21,6 +21,7 @@ FEATURES = {
     *(f"key {key}" for key in {*KEYS, *inspect.signature(kr.Model).parameters}),
     *(f"integrator {name}" for name in INTEGRATORS),
     *(f"function {name}" for name in FUNCTIONS),
+    *(f"word {word}" for word in ("t", "if", "and", "or", "not", "==")),
     *(f"operator {sign}" for sign in "+-*/^"),
     *(f"option {key}" for key in OPTIONS),
     *(

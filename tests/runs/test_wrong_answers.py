@@ -9,7 +9,7 @@ from claims import replayed
 from oracle import assert_sound
 
 import kaa_ray as kr
-from kaa_ray.model.tape import lower
+from kaa_ray.model.lowering import lower
 from kaa_ray.trajectories.replay import Replay
 
 SWITCHING = """

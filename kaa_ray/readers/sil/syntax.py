@@ -18,10 +18,10 @@ start: (statement? ";")*
     | "var" names [range] [ADAPTIVE] -> variables
     | "param" names [range] -> parameters
     | "const" NAME RELATION sum -> constant
-    | "define" NAME RELATION sum -> definition
-    | "let" NAME "(" names ")" RELATION sum -> function
-    | "next" "(" NAME ")" RELATION sum -> next_law
-    | NAME _PRIME RELATION sum -> ode_law
+    | "define" NAME RELATION value -> definition
+    | "let" NAME "(" names ")" RELATION value -> function
+    | "next" "(" NAME ")" RELATION value -> next_law
+    | NAME _PRIME RELATION value -> ode_law
     | "direction" [NAME ":"] constraint [ADAPTIVE] -> direction
     | "parameter_direction" [NAME ":"] constraint -> parameter_direction
     | "template" RELATION "{" row ("," row)* "}" -> template
@@ -47,7 +47,9 @@ row: "{" (NAME | NUMBER) ("," (NAME | NUMBER))* "}"
 ?product: signed | product _TIMES signed -> multiply | product _OVER signed -> divide
 ?signed: power | MINUS signed -> negate | PLUS product -> keep
 ?power: atom | atom _POWER signed -> raise_to | atom SUPERSCRIPT -> superscript
-?atom: NUMBER -> literal | NAME -> name | NAME "(" sum ("," sum)* ")" -> call | "(" sum ")"
+?atom: NUMBER -> literal | NAME -> name
+    | NAME "(" argument ("," argument)* ")" -> call | "(" value ")"
+?argument: value | conjunction
 
 ADAPTIVE: "adaptive"
 MAX_SPLITS: "max_parameter_splits"
@@ -69,8 +71,24 @@ class SilError(InputError):
 
 
 @cache
-def _parser() -> Lark:
-    return Lark(_GRAMMAR + TOKENS, parser="lalr", lexer="basic", propagate_positions=True)
+def _parser(choices: bool) -> Lark:
+    grammar = (
+        _GRAMMAR
+        + TOKENS
+        + "?value: sum"
+        + ' | sum "if" conjunction "else" value -> choose' * choices
+    )
+    return Lark(grammar, parser="lalr", lexer="basic", propagate_positions=True)
+
+
+def _parsed(code: str) -> Any:
+    """'if' and 'else' are reserved only in a file that needs them."""
+    try:
+        return _parser(False).parse(code)
+    except UnexpectedInput:
+        if not re.search(r"\bif\b", code):
+            raise
+    return _parser(True).parse(code)
 
 
 def _blank(comment: re.Match[str]) -> str:
@@ -89,7 +107,7 @@ def parse_statements(text: str) -> list[Any]:
     if (position := too_deep(code)) is not None:
         raise SilError(position, TOO_DEEP)
     try:
-        return list(_parser().parse(code).children)
+        return list(_parsed(code).children)
     except UnexpectedInput as error:
         if getattr(getattr(error, "token", None), "type", "") == "$END":
             raise SilError(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from lark import Token, v_args
@@ -11,6 +12,8 @@ from lark.visitors import Transformer_NonRecursive
 from kaa_ray import limits
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.model.expression import (
+    ARITY,
+    TIME,
     Expr,
     apply,
     node,
@@ -20,7 +23,14 @@ from kaa_ray.model.expression import (
     symbol,
     to_text,
 )
-from kaa_ray.readers.parser import Arithmetic, bounds_above, bounds_below, normal_name
+from kaa_ray.readers.parser import (
+    Arithmetic,
+    TokenError,
+    bounds_above,
+    bounds_below,
+    call,
+    normal_name,
+)
 from kaa_ray.readers.sil.syntax import SilError
 
 
@@ -34,11 +44,13 @@ class Range(NamedTuple):
 
 class Spec(NamedTuple):
     """A formula's text, and the text to use under a negation. Sapo keeps the boundary on both
-    sides of a comparison, so the second has strict ones."""
+    sides of a comparison, so the second has strict ones. As the condition of a branch, which Sapo
+    does not have, it means what it says."""
 
     plain: str
     negated: str
     lookahead: int
+    condition: Expr | None = None  # None if it has a temporal operator.
 
 
 def text_of(expr: Expr) -> str:
@@ -51,6 +63,22 @@ def _check_length(text: str) -> None:
     limits.check(
         "the length of an expression", len(text), limits.EXPRESSION_CHARACTERS, "Use 'define'."
     )
+
+
+def _values(*parts: Expr | Spec) -> list[Expr]:
+    values = [part for part in parts if isinstance(part, Expr)]
+    if len(values) < len(parts):
+        raise InputError("a condition stands where a value is needed. Check the parentheses.")
+    return values
+
+
+def _connected(op: str, joined: Spec, parts: tuple[Spec, ...]) -> Spec:
+    """The spec with its meaning as a condition."""
+    conditions = [part.condition for part in parts if part.condition is not None]
+    if len(conditions) < len(parts):
+        return joined
+    condition = node("not", *conditions) if op == "not" else reduce(partial(node, op), conditions)
+    return joined._replace(condition=condition)
 
 
 def _joined(pattern: str, parts: tuple[Spec, ...], reach: int = 0, prefix: str = "") -> Spec:
@@ -90,7 +118,7 @@ class Terms(Transformer_NonRecursive[Token, Any], Arithmetic):
 
     def name(self, token: Token) -> Expr:
         name = normal_name(token)
-        if name not in self.arguments and name not in self.meanings:
+        if name not in self.arguments and name not in self.meanings and name != TIME:
             hint = suggest(name, [*self.arguments, *self.meanings])
             raise SilError(
                 token.start_pos,
@@ -98,18 +126,26 @@ class Terms(Transformer_NonRecursive[Token, Any], Arithmetic):
             )
         return self.arguments.get(name) or symbol(name)
 
-    def call(self, token: Token, *args: Expr) -> Expr:
+    def choose(self, value: Expr, condition: Spec, other: Expr) -> Expr:
+        if not isinstance(condition, Spec) or condition.condition is None:
+            raise InputError("a branch needs comparisons, joined by &&, || and !, as in x > 0.")
+        return node("where", condition.condition, *_values(value, other))
+
+    def call(self, token: Token, *args: Any) -> Expr:
         name = normal_name(token)
         if (name, len(args)) not in self.functions:
-            problem = (
-                f"no function '{shorten(name)}' with {len(args)} argument{'s' * (len(args) > 1)}. "
-            )
-            raise SilError(
-                token.start_pos,
-                problem + "Define it with 'let'. For sin, exp and the like, use a TOML model.",
-            )
+            if name == "where" and len(args) == 3:
+                return self.choose(args[1], args[0], args[2])
+            if name not in ARITY:
+                count = f"{len(args)} argument{'s' * (len(args) > 1)}"
+                problem = f"no function '{shorten(name)}' with {count}. Define it with 'let'."
+                raise SilError(token.start_pos, problem)
+            try:
+                return call(token, _values(*args))
+            except TokenError as error:
+                raise SilError(token.start_pos, error.args[0]) from None
         return self._substitute(
-            self.functions[name, len(args)], {f"#{k}": arg for k, arg in enumerate(args)}
+            self.functions[name, len(args)], {f"#{k}": arg for k, arg in enumerate(_values(*args))}
         )
 
     def names(self, *tokens: Token) -> list[Token]:
@@ -152,12 +188,17 @@ class Terms(Transformer_NonRecursive[Token, Any], Arithmetic):
     def comparison(self, left: Expr, relation: Token, right: Expr) -> Spec:
         if bounds_above(relation) and bounds_below(relation):
             text = f"{text_of(left)} = {text_of(right)}"
-            return Spec(text, text, 0)
+            both_ways = node("and", node(">=", left, right), node(">=", right, left))
+            return Spec(text, text, 0, both_ways)
         sign = "<" if bounds_above(relation) else ">"
         return Spec(
             f"{text_of(left)} {sign}= {text_of(right)}",
             f"{text_of(left)} {sign} {text_of(right)}",
             0,
+            node(
+                ">" if str(relation) in "<>" else ">=",
+                *((right, left) if sign == "<" else (left, right)),
+            ),
         )
 
     def _window(self, interval: tuple[Expr, Expr]) -> tuple[str, int]:
@@ -171,15 +212,16 @@ class Terms(Transformer_NonRecursive[Token, Any], Arithmetic):
         return f"[{first},{last}] ", last
 
     def both(self, *parts: Spec) -> Spec:
-        return _joined(" and ", parts)
+        return _connected("and", _joined(" and ", parts), parts)
 
     def either(self, *parts: Spec) -> Spec:
-        return _joined(" or ", parts)
+        return _connected("or", _joined(" or ", parts), parts)
 
     def negation(self, part: Spec) -> Spec:
         if " = " in part.plain:
             self._warn(None, "Sapo reads a negated '=' as always true. Here it means 'not equal'.")
-        return _joined("", (Spec(part.negated, part.plain, part.lookahead),), prefix="not ")
+        negated = _joined("", (Spec(part.negated, part.plain, part.lookahead),), prefix="not ")
+        return _connected("not", negated, (part,))
 
     def always(self, interval: tuple[Expr, Expr], part: Spec) -> Spec:
         window, last = self._window(interval)
