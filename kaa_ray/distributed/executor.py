@@ -73,7 +73,7 @@ class RayExecutor:
 
     def __init__(self, grain: str, helpers: int, warming: Sequence[Any] = ()) -> None:
         """``warming`` are tasks of ``warm_up`` that were sent ahead."""
-        self.helpers, self.tasks, self._by_pair = helpers, 0, grain == "pair"
+        self.helpers, self.tasks, self.by_pair = helpers, 0, grain == "pair"
         self._warming = list(warming)
         self._warm = 0
         self._step_seconds: float | None = None
@@ -94,14 +94,14 @@ class RayExecutor:
 
     @property
     def width(self) -> int:
-        if self._by_pair or not (helpers := self.ready_helpers()):
+        if self.by_pair or not (helpers := self.ready_helpers()):
             return 1
         each = _PIECES_SHARE_SECONDS / self._piece_seconds if self._piece_seconds else 1
         return (1 + helpers) * int(np.clip(each, 1, _MOST_PIECES_IN_SHARE))
 
     @property
     def solver(self) -> Solver:
-        return self._solve_by_pair if self._by_pair else self._solve_by_cost
+        return self._solve_by_pair if self.by_pair else self._solve_by_cost
 
     def _send(self, function: Function, work: Work) -> Any:
         if self._function[0] is not function:
@@ -149,7 +149,7 @@ class RayExecutor:
         return work.assembled(shares, results)
 
     def map(self, task: Callable[[Item, Executor], Result], items: Sequence[Item]) -> list[Result]:
-        helpers = 0 if self._by_pair or len(items) < 2 else self.ready_helpers()
+        helpers = 0 if self.by_pair or len(items) < 2 else self.ready_helpers()
         shares = min(len(items), 1 + helpers)
         here: Executor = InProcess() if helpers else self
 

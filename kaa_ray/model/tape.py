@@ -62,6 +62,7 @@ class Program(NamedTuple):
     sources: dict[int, Expr]  # what each function's node stands for
     degree: int | None  # None unless every output is a polynomial
     uses: Flags  # uses[i, j]: output i depends on variable j
+    reads: list[int]  # for each node, the variables that it depends on, as bits
 
 
 def at_step(tape: Tape, step: int) -> Tape:

@@ -243,7 +243,8 @@ class Builder:
         )
         degree = max(self._degrees[index] for index in nodes)
         uses = np.array([self._flags(self._uses[index]) for index in nodes], dtype=np.bool_)
-        return Program(tape, self._sources, None if math.isinf(degree) else int(degree), uses)
+        whole_degree = None if math.isinf(degree) else int(degree)
+        return Program(tape, self._sources, whole_degree, uses, self._uses)
 
     def _flags(self, bits: int) -> list[bool]:
         return [bool(bits >> j & 1) for j in range(self._variables)]

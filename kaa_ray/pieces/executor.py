@@ -18,6 +18,10 @@ class Executor(Protocol):
     def solver(self) -> Solver:
         """Bounds the (parallelotope, direction) pairs of one step."""
 
+    @property
+    def by_pair(self) -> bool:
+        """Whether every pair goes to the ``solver``, however cheap it is."""
+
     def map(
         self, task: Callable[[Item, "Executor"], Result], items: Sequence[Item]
     ) -> list[Result]:
@@ -25,7 +29,7 @@ class Executor(Protocol):
 
 
 class InProcess:
-    width = 1
+    width, by_pair = 1, False
 
     @property
     def solver(self) -> Solver:

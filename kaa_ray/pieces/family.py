@@ -1,11 +1,14 @@
 """The pieces that descend from one cell of the initial set, and go through the steps together."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+from kaa_ray.pieces.budget import Fineness
 from kaa_ray.pieces.cells import Cell, Grid, grid_of
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.piece import Piece, Stretch, advance
+from kaa_ray.pieces.population import Population
+from kaa_ray.pieces.rows import measure
 from kaa_ray.pieces.union import HULL_STEPS
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop, first_state
@@ -19,18 +22,24 @@ _LEAST_BLOCK, _MOST_BLOCK = 10, 1000
 class Family:
     """At every step up to ``step``, its rows together hold every state that the cell leads to.
 
-    It ends with a ``stop`` if one piece cannot be bounded, or when no piece is left.
+    With a ``fineness``, the cell is the whole set, and its pieces are cut and merged as they go.
+    Otherwise it stays one piece. It ends with a ``stop`` if a piece cannot be bounded, or when no
+    piece is left.
     """
 
     problem: Problem
     cell: Cell
     cut_inputs: bool = False  # Whether the cell narrows the inputs too.
     in_union: bool = True  # Whether its volumes will be united with other families'.
-    pieces: list[Piece] = field(default_factory=list)
+    fineness: Fineness | None = None
+    horizon: int | None = None  # Where it ends, if that is before the model's last step.
+    piece: Piece | None = None
+    population: Population | None = None
     step: int = -1
     intact: int = 0  # The last step up to which no assumption has dropped a state.
     most_pieces: int = 1
     stop: Stop | None = None
+    is_abandoned: bool = False  # Whether it was a trial that ran out of time.
 
     @property
     def grid(self) -> Grid:
@@ -39,28 +48,50 @@ class Family:
     @property
     def key(self) -> bytes:
         """The same for two families only if they give the same rows."""
-        return self.cell.key + bytes([self.cut_inputs])
+        return self.cell.key + repr((self.cut_inputs, self.fineness, self.last_step)).encode()
+
+    @property
+    def last_step(self) -> int:
+        return self.problem.system.steps if self.horizon is None else self.horizon
 
     @property
     def finished(self) -> bool:
-        return self.stop is not None or self.step >= self.problem.system.steps
+        return self.stop is not None or self.is_abandoned or self.step >= self.last_step
 
     @property
     def block_end(self) -> int:
         """The same steps for every family, so that families side by side stay level."""
         block = max(_LEAST_BLOCK, min(_MOST_BLOCK, _BLOCK_VALUES // self.problem.dimension**2))
-        return min((max(0, self.step) // block + 1) * block, self.problem.system.steps)
+        return min((max(0, self.step) // block + 1) * block, self.last_step)
 
     def advance(self, executor: Executor, seconds: float = math.inf) -> Stretch:
-        """Go on to the end of the block, or for about ``seconds``."""
+        """One piece goes to the end of the block, or for about ``seconds``. Many go an epoch."""
+        if self.fineness is not None:
+            return self._advance_many(self.fineness, executor)
         problem = self.grid.problem_in(self.cell)
-        if self.step < 0:
+        if self.piece is None:
             start = self.grid.bundle(self.cell)
             assert start is not None
-            self.pieces = [Piece(0, first_state(problem, start))]
+            self.piece = Piece(0, first_state(problem, start))
         vertices = self.in_union and problem.system.steps <= HULL_STEPS
-        (piece,) = self.pieces
-        piece, stretch = advance(problem, piece, self.block_end, executor.solver, vertices, seconds)
-        self.pieces = [] if piece.stop else [piece]
+        piece, stretch = advance(
+            problem, self.piece, self.block_end, executor.solver, vertices, seconds
+        )
         self.step, self.intact, self.stop = piece.state.step, piece.state.intact, piece.stop
+        self.piece = piece
         return stretch
+
+    def _advance_many(self, fineness: Fineness, executor: Executor) -> Stretch:
+        rows = []
+        if self.population is None:
+            self.population = Population.begin(self.problem, fineness)
+            rows += measure(0, [self.problem.start], 0, tight=True, vertices=False)
+        population = self.population
+        rows += population.advance(executor, self.last_step)
+        self.step, self.stop, self.most_pieces = (
+            population.step,
+            population.stop,
+            population.most_pieces,
+        )
+        self.intact = int(min(self.step, population.dropped_at - 1))
+        return Stretch(rows, 0.0)

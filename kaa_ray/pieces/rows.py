@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Floats, Ints
-from kaa_ray.sets.bundle import Bundle, box_volume, uses_hull
+from kaa_ray.numerics.arrays import LOWER, UPPER
+from kaa_ray.numerics.jit import Floats, Ints, kernel
+from kaa_ray.sets.bundle import HULL_DIMENSIONS, Bundle, box_volume, uses_hull
+from kaa_ray.sets.frame import find_frame
+from kaa_ray.sets.thinning import Slabs
 from kaa_ray.sets.volume import hull_volume
 
 
@@ -86,3 +89,29 @@ def measure(
         )
         first_step += len(same)
     return found
+
+
+@kernel
+def _boxes_and_volumes(directions: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    count, m, n = directions.shape
+    boxes, volumes = np.empty((count, n, 2)), np.empty(count)
+    for k in range(count):
+        volume, is_flat = 1.0, False
+        for j in range(n):
+            boxes[k, j, LOWER], boxes[k, j, UPPER] = lower[k, j], upper[k, j]
+            volume *= upper[k, j] - lower[k, j]
+        for d in range(m):
+            is_flat = is_flat or lower[k, d] == upper[k, d]
+        if 1 < n <= HULL_DIMENSIONS and not is_flat:
+            hull = hull_volume(find_frame(directions[k], lower[k], upper[k]))[0]
+            volume = hull if hull < volume else volume
+        volumes[k] = 0.0 if is_flat else volume
+    return boxes, volumes
+
+
+def rows_of_slabs(piece: int, first_step: int, blocks: Sequence[Slabs], templates: Ints) -> Rows:
+    """From blocks of tightened bundles by step, with no vertices."""
+    found = (
+        blocks[0] if len(blocks) == 1 else Slabs(*map(np.concatenate, zip(*blocks, strict=True)))
+    )
+    return Rows(piece, first_step, *found, templates, *_boxes_and_volumes(*found))

@@ -1,5 +1,7 @@
 """Boxes and volumes of a flowpipe, gathered as its rows go by."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats
@@ -37,15 +39,15 @@ class Union:
     the enclosing box and, where rows bring their vertices, that of the convex hull.
     """
 
-    def __init__(self, dimension: int, steps: int) -> None:
-        self.boxes = empty_boxes(steps, dimension)
-        self._sums = np.zeros(steps + 1)
+    def __init__(self, dimension: int, last_step: int, first_step: int = 0) -> None:
+        self.boxes, self._first = empty_boxes(last_step - first_step, dimension), first_step
+        self._sums = np.zeros(len(self.boxes))
         self._points: dict[int, Floats] = {}
         self._shared: set[int] = set()
         self._without_hull: set[int] = set()
 
     def add(self, rows: Rows) -> None:
-        span = slice(rows.steps.start, rows.steps.stop)
+        span = slice(rows.steps.start - self._first, rows.steps.stop - self._first)
         widen(self.boxes[span], rows.boxes)
         self._sums[span] += rows.volumes
         for step, points in zip(rows.steps, rows.vertices, strict=False):
@@ -59,11 +61,11 @@ class Union:
             self._points[step] = points[:0] if step in self._without_hull else points
 
     def volumes(self, last_step: int) -> Floats:
-        volumes = self._sums[: last_step + 1].copy()
-        for step, box in enumerate(self.boxes[: last_step + 1]):
-            volumes[step] = min(volumes[step], box_volume(box[:, 0], box[:, 1]))
-            if step in self._shared and step not in self._without_hull and volumes[step]:
-                volumes[step] = min(volumes[step], _hull(self._points[step])[0])
+        volumes = self._sums[: last_step + 1 - self._first].copy()
+        for k, box in enumerate(self.boxes[: len(volumes)]):
+            step, volumes[k] = self._first + k, min(volumes[k], box_volume(box[:, 0], box[:, 1]))
+            if step in self._shared and step not in self._without_hull and volumes[k]:
+                volumes[k] = min(volumes[k], _hull(self._points[step])[0])
         return volumes
 
 
@@ -94,6 +96,18 @@ class Totals:
         self.widths = running_sum(self.widths, widths)
         self.flat &= (widths <= FLAT * np.abs(boxes).max(axis=2) + 1e-100).all(axis=0)
         self.last_box = boxes[-1].copy()
+
+    def add_family(self, blocks: Sequence[Rows]) -> None:
+        """The next steps of one family, which has no other rows at those steps."""
+        if len({rows.piece for rows in blocks}) <= 1:
+            for rows in blocks:
+                self.add(rows.boxes, rows.volumes)
+            return
+        first, last = min(r.first_step for r in blocks), max(r.steps[-1] for r in blocks)
+        union = Union(len(self.widths), last, first)
+        for rows in blocks:
+            union.add(rows)
+        self.add(union.boxes, union.volumes(last))
 
 
 def running_sum(total: Floats, terms: Floats) -> Floats:

@@ -11,12 +11,21 @@ import numpy as np
 from kaa_ray.model.evaluate import node_ranges, output_intervals
 from kaa_ray.numerics import jit
 from kaa_ray.numerics.linear import decompose
+from kaa_ray.pieces.budget import Fineness
+from kaa_ray.pieces.cutting import Cutter
+from kaa_ray.pieces.executor import InProcess
+from kaa_ray.pieces.merging import Gauge, merged
+from kaa_ray.pieces.population import Population
+from kaa_ray.pieces.rows import rows_of_slabs
 from kaa_ray.readers.model import Model
+from kaa_ray.sets.thinning import Slabs
 from kaa_ray.step.fixed_steps import fixed_steps
-from kaa_ray.step.flow import advance_flow, flow_bounds, start_flow
+from kaa_ray.step.flow import advance_flow, flow_bounds, is_spent, start_flow
 from kaa_ray.step.image import NOTHING, plan_work, solve
+from kaa_ray.step.lean import Limits, lean_of, lean_step, lean_steps
 from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.reduce import reduce_pairs
+from kaa_ray.step.switches import open_switch
 from kaa_ray.step.transform import first_state
 from kaa_ray.templates.automatic import Automatic
 from kaa_ray.templates.strategy import Context
@@ -34,7 +43,7 @@ def _optimisers(problem: Problem) -> None:
     ranges, _ = node_ranges(function.tape, bundle.lower, bundle.upper, NOTHING, NOTHING)
     flow = start_flow(np.ones((2, 4)), problem.bending, 1)
     advance_flow(function.tape, flow.basis, flow.terms, ranges)
-    flow_bounds(flow.basis, flow.terms, bundle.directions)
+    is_spent(flow_bounds(flow.basis, flow.terms, bundle.directions), bundle.lower, bundle.upper, 2)
     solve(function, plan_work(bundle, ranges, bundle.directions, None))
     fixed_steps(problem, bundle, 1)
 
@@ -55,11 +64,32 @@ def _geometry(problem: Problem) -> None:
     Replay(tape, boxes, np.zeros((1, 1, 0, 2))).advance(1)
 
 
+def _cuts(problem: Problem) -> None:
+    """What only a population needs. It is compiled with the rest, but loaded at its first use."""
+    lean, scales = lean_of(problem), np.ones(2)
+    state = Population.begin(problem, Fineness(1.0, 1, ())).pieces[0].state
+    open_switch(problem.function.tape, np.zeros((len(lean.reads_state), 2)), lean.reads_state)
+    halves = Cutter(lean, None, scales, 0.0).straighter(state)
+    merged(Gauge(problem, scales, -1.0), halves, 2, InProcess())
+    start, templates = problem.start, problem.start.templates
+    rows_of_slabs(
+        0, 0, [Slabs(start.directions[None], start.lower[None], start.upper[None])], templates
+    )
+
+
+def _lean_steps(problem: Problem) -> None:
+    state = Population.begin(problem, Fineness(1.0, 1, ())).pieces[0].state
+    limits = Limits(np.ones(2), np.inf, np.inf)
+    lean_step(lean_of(problem), state, solve, limits)
+    lean_steps(lean_of(problem), state, 1, limits)
+
+
 def _compile_all(problem: Problem) -> None:
     root = str(Path(__file__).resolve().parents[2])
     code = (
-        f"import sys; sys.path.append({root!r}); from {__name__} import _example, _geometry; "
-        "_geometry(_example())"
+        f"import sys; sys.path.append({root!r}); "
+        f"from {__name__} import _cuts, _example, _geometry; "
+        "_geometry(_example()); _cuts(_example())"
     )
     # The helper only saves time: what it does not finish is compiled here.
     quiet: dict[str, Any] = {
@@ -72,10 +102,12 @@ def _compile_all(problem: Problem) -> None:
     ) as helper:
         try:
             _optimisers(problem)
+            _lean_steps(problem)
             helper.wait()
         finally:
             helper.kill()
     _geometry(problem)
+    _cuts(problem)
 
 
 @cache

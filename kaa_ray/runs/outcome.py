@@ -63,7 +63,11 @@ class Outcome:
     def volumes(self) -> Floats:
         """The volume at each step; for several pieces, an upper bound on that of their union."""
         small = uses_hull(len(self.model.variables)) and self.model.steps <= HULL_STEPS
-        return self._union(hulls=small and self.summary.pieces > 1).volumes(self.summary.steps)
+        # Pieces that are cut on the way are many and change, so only initial cells get a hull.
+        is_split = (
+            small and self.summary.pieces > 1 and sum(not r.first_step for r in self.rows()) > 1
+        )
+        return self._union(hulls=is_split).volumes(self.summary.steps)
 
     def index_of(self, variable: str) -> int:
         variables = self.model.variables

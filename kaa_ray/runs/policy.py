@@ -72,12 +72,14 @@ class Reached(NamedTuple):
 
 class Conclusion(NamedTuple):
     """``shortfall`` says why the result is less than was asked for. With no ``gap``, the loop
-    certifies one. ``may_split`` is whether splitting is a remedy that was not tried."""
+    certifies one. ``may_split`` is whether splitting is a remedy that was not tried.
+    ``certifying`` is the seconds of its trials that went on the gap alone."""
 
     shortfall: str = ""
     gap: float | None = None
     answer: Answer | None = None
     may_split: bool = False
+    certifying: float = 0.0
 
 
 class Policy(Protocol[Finding]):

@@ -112,7 +112,8 @@ class Run:
     @property
     def progress(self) -> Progress:
         if self.tally is None:
-            return self.policy.progress or Progress(0, self.problem.system.steps, "steps")
+            step = max([0, *(member.family.step for member in self.running)])
+            return self.policy.progress or Progress(step, self.problem.system.steps, "steps")
         if self.tally.families == 1:
             return Progress(max(0, self.tally.last_step), self.problem.system.steps, "steps")
         left = len(self.running) + len(self.waiting)
@@ -155,6 +156,9 @@ class Run:
 
     def _advance_all(self, executor: Executor, started: float) -> list[Rows]:
         began, alone = clock(), len(self.running) == 1
+        if self.tally is None and self.elapsed > (self.request.settings.time_limit or math.inf):
+            for member in self.running:  # Only these are long, and no answer needs them.
+                member.family.is_abandoned = member.family.fineness is not None
         results = executor.map(_advance, [(member, alone) for member in self.running])
         spent = sum(result.seconds for result in results) or 1.0
         self.seconds += (clock() - began) * (1 - sum(r.measuring for r in results) / spent)

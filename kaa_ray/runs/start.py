@@ -3,7 +3,9 @@
 from typing import Any
 
 from kaa_ray.runs.compilation import load_kernels
+from kaa_ray.runs.policies.adaptive import Adapt
 from kaa_ray.runs.policies.fixed import FixedSplit
+from kaa_ray.runs.policies.ladder import may_cut
 from kaa_ray.runs.policies.paving import Pave
 from kaa_ray.runs.policies.proof import Prove
 from kaa_ray.runs.policies.tolerance import Tolerance
@@ -27,6 +29,8 @@ def start_run(request: Request) -> Run:
         policy = Prove.begin(problem, settings)
     elif settings.tolerance is not None:
         policy = Tolerance.begin(problem, settings)
+    elif settings.split == 1 and may_cut(problem, settings):
+        policy = Adapt(problem, settings)
     else:
         policy = FixedSplit(problem, settings, settings.split)
     return Run(request, problem, policy)

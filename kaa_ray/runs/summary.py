@@ -7,6 +7,7 @@ from typing import Any
 from kaa_ray.runs.answer import Answer
 from kaa_ray.runs.rounded import interval_text, percent_up
 from kaa_ray.step.transform import Stop
+from kaa_ray.trajectories.fate import Fate
 from kaa_ray.version import VERSION
 
 
@@ -63,7 +64,7 @@ class Summary:
         ]
 
 
-def explain_stop(stop: Stop, improvable: bool, splittable: bool) -> str:
+def explain_stop(stop: Stop, fate: Fate, improvable: bool, splittable: bool) -> str:
     """``improvable``: the run did not use the default method and templates. ``splittable``: it
     did not split."""
     if stop.status == "empty":
@@ -71,17 +72,25 @@ def explain_stop(stop: Stop, improvable: bool, splittable: bool) -> str:
             f"No state meets the assumptions at step {stop.step}, "
             "so nothing is reachable from there on."
         )
-    kept = "The earlier steps are kept."
-    remedies = ["the default method and templates"] * improvable
-    remedies += ["--split 16", "--tolerance 0.1"] * splittable
-    remedies += [f"--steps {stop.step - 1}"] * (stop.step > 1)
-    remedy = f"Try {', '.join(remedies)}{' or ' * bool(remedies)}a smaller initial set."
     if stop.status == "diverged":
-        return (
-            f"The bounds diverged at step {stop.step}. {kept} The system may itself grow without "
-            f"bound, or the enclosure may be too coarse. {remedy}"
+        found, ends = f"The bounds diverged at step {stop.step}.", "blows up"
+    else:
+        found = f"Step {stop.step} cannot be bounded, because of {stop.cause}."
+        ends = "leaves the domain"
+    found += " The earlier steps are kept."
+    remedies = [f"--steps {stop.step - 1}"] * (stop.step > 1)
+    if fate.last_step is not None:
+        cause = (
+            f"The system itself {ends}: a simulated trajectory does at step {fate.last_step + 1}."
         )
+        remedies += ["an 'assume'"] * (stop.status == "domain-error")
+    else:
+        cause = (
+            f"No simulated trajectory {ends} in {fate.steps:,} steps, "
+            "so the enclosure is probably too coarse."
+        )
+        finer = ["the default method and templates"] * improvable
+        remedies = finer + ["--tolerance 0.1"] * splittable + remedies
     return (
-        f"Step {stop.step} cannot be bounded, because of {stop.cause}. {kept} If no real state "
-        f"gets there, the enclosure is too coarse, or the model needs an 'assume'. {remedy}"
+        f"{found} {cause} Try {', '.join(remedies)}{' or ' * bool(remedies)}a smaller initial set."
     )

@@ -2,12 +2,9 @@
 
 import math
 
-import numpy as np
-
-from kaa_ray.pieces.cells import grid_of
 from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
-from kaa_ray.pieces.union import Totals, Union, running_sum
+from kaa_ray.pieces.union import Totals, Union
 from kaa_ray.runs.policy import Conclusion, Reached
 from kaa_ray.runs.request import Request
 from kaa_ray.runs.summary import Summary, explain_stop
@@ -15,7 +12,8 @@ from kaa_ray.sets.bundle import HULL_DIMENSIONS
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop
 from kaa_ray.templates.automatic import Automatic
-from kaa_ray.trajectories.inner import inner_boxes, inner_widths, variable_gaps
+from kaa_ray.trajectories.fate import fate_of
+from kaa_ray.trajectories.inner import reached_widths, variable_gaps
 
 
 class Tally:
@@ -30,10 +28,10 @@ class Tally:
 
     def record(self, place: int, family: Family, blocks: list[Rows]) -> list[Rows]:
         """The rows as they are stored, with numbers that no other family's pieces have."""
+        if self._union is None:
+            self._totals.add_family(blocks)
         for rows in blocks:
-            if self._union is None:
-                self._totals.add(rows.boxes, rows.volumes)
-            else:
+            if self._union is not None:
                 self._union.add(rows)
             self.last_step = max(self.last_step, rows.steps[-1])
         self._pieces += family.most_pieces if family.finished else 0
@@ -50,21 +48,18 @@ class Tally:
             stop = Stop("empty", self.last_step + 1)
         return Reached(horizon if stop is None else stop.step - 1, stop)
 
-    def _certified_gap(self, totals: Totals, steps: int) -> float:
-        grid, n = grid_of(self.problem, False), self.problem.dimension
-        inner = np.zeros(n)
-        for block in inner_boxes(grid, grid.whole, steps, tries=96, keep=12 + 2 * n):
-            inner = running_sum(inner, inner_widths(block))
-        return float(variable_gaps(totals, inner).max())
-
     def summary(self, request: Request, conclusion: Conclusion, seconds: float) -> Summary:
         (steps, stop), totals, problem = self.reached, self._totals, self.problem
         if self._union is not None:
             totals = Totals(problem.dimension)
             totals.add(self._union.boxes[: steps + 1], self._union.volumes(steps))
-        gap = self._certified_gap(totals, steps) if conclusion.gap is None else conclusion.gap
+        gap = conclusion.gap
+        if gap is None:
+            gap = float(variable_gaps(totals, reached_widths(problem, totals, steps)).max())
         improvable = not problem.tight or request.algorithm.templates != Automatic()
-        explanation = stop and explain_stop(stop, improvable, conclusion.may_split)
+        explanation = stop and explain_stop(
+            stop, fate_of(problem, stop), improvable, conclusion.may_split
+        )
         answer, variables = conclusion.answer, problem.system.variables
         finished = self._stop is None and not conclusion.shortfall
         return Summary(
@@ -79,7 +74,7 @@ class Tally:
             volume_kind="hull" if problem.dimension <= HULL_DIMENSIONS else "box",
             final_box=dict(zip(variables, totals.last_box.tolist(), strict=True)),
             gap=gap if math.isfinite(gap) else None,
-            seconds=seconds,
+            seconds=max(0.0, seconds - conclusion.certifying),
             complete=answer.verdict != "unknown" if answer else finished,
             message=" ".join(filter(None, [explanation, conclusion.shortfall])),
             answer=answer,

@@ -4,6 +4,8 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
+import numpy as np
+
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.rounding import float_down, float_up
 from kaa_ray.sets.layout import Layout
@@ -51,6 +53,14 @@ class Assumptions:
 
     def __bool__(self) -> bool:
         return bool(self._cuts)
+
+    def clearance(self, rows: int) -> Floats:
+        """For each row, a pair (floor, ceiling). Bounds strictly between them lose no state."""
+        found = np.tile([-math.inf, math.inf], (rows, 1))
+        for cut in self._cuts:
+            end, bound = int(cut.sign < 0), math.inf if cut.residual else cut.rounded
+            found[cut.row, end] = cut.sign * max(cut.sign * found[cut.row, end], bound)
+        return found
 
     def apply(self, lower: Floats, upper: Floats) -> bool:
         """Narrow the bounds in place, to cross if no state is left. Returns whether any state may

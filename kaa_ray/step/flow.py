@@ -35,6 +35,8 @@ FlowTerms = Annotated[Floats, "n monomial+generator"]
 # For each direction: LOWER, UPPER, and an estimate of their EXCESS over the true values.
 FlowBounds = Annotated[Floats, "m 3"]
 EXCESS = 2
+# For each coordinate of a step's image: its slopes by the n states, then the error that it added.
+Linearised = Annotated[Floats, "n n+1"]
 _Generators = Annotated[Floats, "n generator"]
 
 # In these four, more is tighter and slower.
@@ -52,6 +54,7 @@ _SPENT_SHARE, _SPENT_SIZE = 1e-11, 1e-100  # Rounding alone must not spend a fla
 _LARGEST_ENTRY_WEIGHT = 0.9
 # Below this radius, the TINY of ``roundoff`` covers an underflow in a quotient by it.
 _VAST_RADIUS = 1e150
+_STEEPEST = 1e150  # A steeper slope is dropped, as its square could overflow.
 
 
 class Flow(NamedTuple):
@@ -75,13 +78,17 @@ def bending_variables(program: Program) -> Flags:
     return bending
 
 
+def flow_degree(variables: int, nodes: int) -> int:
+    return affordable_degree(variables, _MOST_DEGREE if variables else 1, _PRODUCTS, nodes)
+
+
 def start_flow(form: Form, bending: Flags, nodes: int) -> Flow:
     """The identity on a parallelotope. Generators that stay linear go straight to the zonotope."""
     n, generators = len(form), form[:, FIRST_GENERATOR:]
     noise = FLAT_SHARE * np.abs(form[:, CENTRE, None]) + FLAT_SIZE
     active = (np.abs(generators) > noise)[bending].any(axis=0)
     q = int(active.sum())
-    degree = affordable_degree(q, _MOST_DEGREE if q else 1, _PRODUCTS, nodes)
+    degree = flow_degree(q, nodes)
     sizes = monomial_basis(q, degree).sizes
     size = int(sizes[q])
     terms = np.zeros((n, size + _GENERATORS_PER_DIMENSION * n))
@@ -92,13 +99,14 @@ def start_flow(form: Form, bending: Flags, nodes: int) -> Flow:
     return Flow(terms, q, degree)
 
 
+@kernel
 def is_spent(carried: FlowBounds, lower: Offsets, upper: Offsets, n: int) -> bool:
     """Whether the flow is so much wider than the bundle that it should start afresh from it."""
-    sides = zip(carried[:n].tolist(), lower.tolist(), upper.tolist(), strict=False)
-    return not all(
-        above - below <= _SPENT_RATIO * (high - low) + _SPENT_SHARE * abs(high) + _SPENT_SIZE
-        for (below, above, _), low, high in sides
-    )
+    for j in range(n):
+        allowed = _SPENT_RATIO * (upper[j] - lower[j]) + _SPENT_SHARE * abs(upper[j]) + _SPENT_SIZE
+        if not carried[j, UPPER] - carried[j, LOWER] <= allowed:
+            return True
+    return False
 
 
 @inlined
@@ -171,7 +179,9 @@ def _reduce_order(
 
 
 @kernel
-def advance_flow(tape: Tape, basis: Basis, terms: FlowTerms, ranges: NodeRanges) -> FlowTerms:
+def advance_flow(
+    tape: Tape, basis: Basis, terms: FlowTerms, ranges: NodeRanges
+) -> tuple[FlowTerms, Linearised]:
     """The flow's terms one step later. The inputs range over their rows of ``ranges``.
 
     The zonotope enters the tape as one first-order variable for each coordinate, and its
@@ -182,6 +192,7 @@ def advance_flow(tape: Tape, basis: Basis, terms: FlowTerms, ranges: NodeRanges)
     models = new_models(len(tape.code), size + variables, len(basis.bernstein) - 1)
     result, generators = np.empty(terms.shape), np.empty((n, count + variables - n))
     radii, errors, costs = np.empty(n), np.empty(n), np.empty(count + variables - n)
+    linearised = np.empty((n, n + 1))
     _place_variables(terms, size, ranges, variables, models, radii)
     defined = expand(tape, basis, size, ranges, models)
     for i in range(n):
@@ -190,12 +201,16 @@ def advance_flow(tape: Tape, basis: Basis, terms: FlowTerms, ranges: NodeRanges)
             result[i, k] = models.terms[node, k]
         rounding = _map_zonotope(models.terms[node], terms, size, radii, generators[i])
         errors[i] = models.bounds[node, ERROR] + rounding if defined else INF
+        for j in range(n):
+            slope = models.terms[node, size + j] / radii[j]
+            linearised[i, j] = slope if defined and abs(slope) < _STEEPEST else 0.0
+        linearised[i, n] = errors[i]
     _reduce_order(generators, count - n, errors, radii, costs)
     for i in range(n):
         for g in range(count):
             result[i, size + g] = generators[i, g] if g < count - n else 0.0
         result[i, size + count - n + i] = GROW * errors[i]
-    return result
+    return result, linearised
 
 
 @kernel

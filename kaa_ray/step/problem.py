@@ -91,6 +91,10 @@ class Problem:
         vars(narrowed).update(vars(self), function=function)
         return narrowed
 
+    def watching(self, directions: Sequence[Vector]) -> "Problem":
+        """The problem whose bundles bound these directions too."""
+        return prepare(self._model, self.algorithm, (*self._watched, *directions))
+
     def __reduce__(self) -> tuple[object, ...]:
         return prepare, (self._model, self.algorithm, self._watched)
 

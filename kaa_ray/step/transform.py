@@ -71,7 +71,7 @@ def _with_templates(problem: Problem, chosen: Any) -> tuple[Floats, Ints]:
     return np.ascontiguousarray(directions), problem.templates_with(matrices.size // n**2)
 
 
-def _own_pairs(before: Ints, after: Ints, directions: int) -> Flags:
+def own_pairs(before: Ints, after: Ints, directions: int) -> Flags:
     """One-for-one: each template is bounded on its predecessor, or on the box if it is new."""
     wanted = np.zeros((len(before), directions), dtype=np.bool_)
     for position, rows in enumerate(after):
@@ -79,9 +79,23 @@ def _own_pairs(before: Ints, after: Ints, directions: int) -> Flags:
     return wanted
 
 
-def _restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
+def restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
+    """The identity on the bundle's smallest parallelotope."""
     form = generator_forms(bundle.directions, bundle.lower, bundle.upper, bundle.frame.rows[None])
     return start_flow(form[0], problem.bending, len(problem.function.tape.code))
+
+
+def settle(problem: Problem, found: Bundle, outcome: int, step: int) -> tuple[Bundle | Stop, bool]:
+    """The bundle of a step once ``reduce_pairs`` has bounded it and the assumptions have cut it,
+    and whether they may have dropped a state."""
+    lower, upper, dropped = found.lower, found.upper, outcome == UNBOUNDED
+    if dropped and not problem.assumptions.confine(found.directions, lower, upper, problem.limit):
+        return Stop("diverged", step), False
+    dropped |= outcome != EMPTY and problem.assumptions.apply(lower, upper)
+    if outcome == EMPTY or (dropped and (lower > upper).any()):
+        return Stop("empty", step), dropped
+    following = found.tightened() if problem.tight or dropped else found
+    return following or Stop("empty", step), dropped
 
 
 def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
@@ -106,29 +120,22 @@ def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
             directions, templates = _with_templates(problem, chosen)
         if problem.tight:
             linear_map = context.jacobian
-            flow = flow or _restarted_flow(problem, bundle)
+            flow = flow or restarted_flow(problem, bundle)
             basis = flow.basis
-            flow = Flow(advance_flow(function.tape, basis, flow.terms, ranges), *flow[1:])
+            flow = Flow(advance_flow(function.tape, basis, flow.terms, ranges)[0], *flow[1:])
             carried = flow_bounds(basis, flow.terms, directions)
     if problem.algorithm.transform == "ofo":
-        wanted = _own_pairs(bundle.templates, templates, len(directions))
+        wanted = own_pairs(bundle.templates, templates, len(directions))
 
     pairs, supports = solver(function, plan_work(bundle, ranges, directions, linear_map, wanted))
 
     lower, upper, outcome = reduce_pairs(
         function.tape.outputs, ranges, directions, pairs, supports, carried, problem.limit
     )
-    dropped = outcome == UNBOUNDED
-    if dropped and not problem.assumptions.confine(directions, lower, upper, problem.limit):
-        return Stop("diverged", step + 1)
-    dropped |= outcome != EMPTY and problem.assumptions.apply(lower, upper)
-    if outcome == EMPTY or (dropped and (lower > upper).any()):
-        return Stop("empty", step + 1)
-    following: Bundle | None = Bundle(directions, lower, upper, templates)
-    if following is not None and (problem.tight or dropped):
-        following = following.tightened()
-    if following is None:
-        return Stop("empty", step + 1)
+    bounded = Bundle(directions, lower, upper, templates)
+    following, dropped = settle(problem, bounded, outcome, step + 1)
+    if isinstance(following, Stop):
+        return following
     if flow is not None and is_spent(carried, following.lower, following.upper, problem.dimension):
         flow = None
     return State(step + 1, following, history, flow, intact + (intact == step and not dropped))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable
 from functools import partial
 
 from kaa_ray.pieces.rows import Rows
+from kaa_ray.runs.policies.adaptive import TIGHT_ENOUGH
 from kaa_ray.runs.request import Request
 from kaa_ray.runs.summary import Summary
 from kaa_ray.store import tables
@@ -30,6 +31,12 @@ def _shortfall(record: tables.Record) -> str | None:
     paving = record["paving"] and json.loads(record["paving"])
     if not record["complete"] or (paving and paving["undecided"] > record["undecided"]):
         return "incomplete"
+    may_cut = (record["strategy"], record["method"], record["split"]) == ("automatic", "tight", 1)
+    is_plain = (
+        record["task"] == "reach" and record["tolerance"] is None and record["max_pieces"] > 1
+    )
+    if may_cut and is_plain and (record["gap"] or 0.0) > TIGHT_ENOUGH:
+        return "loose, in one piece"
     return None
 
 

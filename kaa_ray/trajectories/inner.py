@@ -4,14 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Floats
-from kaa_ray.pieces.cells import Cell, Grid
-from kaa_ray.pieces.union import FLAT, Totals, empty_boxes
-from kaa_ray.trajectories.replay import Replay
-from kaa_ray.trajectories.samples import Sampler, surely_alive
+from kaa_ray.numerics.jit import Floats, Ints
+from kaa_ray.pieces.cells import Cell, Grid, grid_of
+from kaa_ray.pieces.union import FLAT, Totals, empty_boxes, running_sum
+from kaa_ray.step.problem import Problem
+from kaa_ray.trajectories.replay import BLOCK, Replay
+from kaa_ray.trajectories.samples import Sampler, Witness, surely_alive
+from kaa_ray.trajectories.steering import steer
+from kaa_ray.trajectories.superposition import affine_boxes, is_affine
 
-_SCOUTED_STEPS = 300
-_BLOCK = 500
+_SCOUTED_STEPS, _THOROUGHLY_SCOUTED_STEPS = 300, 5_000
+_TRIES = 96
+_WORTH_MORE = 0.05  # Above this gap, a thorough search looks for trajectories that reach further.
+# The operations that a thorough search may replay, at a fineness of 1, and its trajectories.
+_THOROUGH_WORK, _MOST_KEPT, _TRIES_FOR_EACH = 4e6, 128, 8
+_STEERING_ROUNDS = 4
 
 
 def _steepest_corners(sampler: Sampler, targets: int) -> Floats:
@@ -53,20 +60,80 @@ def _extreme_columns(sampler: Sampler, tries: int, keep: int) -> Floats:
     return columns[:, chosen]
 
 
-def inner_boxes(grid: Grid, cell: Cell, steps: int, tries: int, keep: int) -> Iterator[Floats]:
+def _furthest(sampler: Sampler, tries: int, steps: Ints) -> Floats:
+    """For each of these steps, each variable and each end, the column that reaches furthest."""
+    columns = np.concatenate([sampler.spread(tries), sampler.restless(tries // 4)], axis=1)
+    batches = range(0, columns.shape[1], sampler.batch)
+    states = np.concatenate(
+        [sampler.simulate(columns[:, k : k + sampler.batch])[steps] for k in batches], axis=2
+    )
+    ends = np.nan_to_num(np.stack([-states, states], axis=2), nan=-np.inf)
+    return columns[:, ends.argmax(axis=3).ravel()]
+
+
+def _steered(sampler: Sampler, columns: Floats, steps: Ints) -> tuple[Sampler, Floats]:
+    """Each of the ``_furthest`` columns, with inputs chosen step by step to go further still."""
+    stepwise, n = (
+        Sampler(sampler.grid, sampler.cell, sampler.steps, stepwise=True),
+        sampler.grid.problem.dimension,
+    )
+    at, variable, end = np.unravel_index(places := np.arange(columns.shape[1]), (len(steps), n, 2))
+    seeds = np.zeros((sampler.steps + 1, n, len(places)))
+    seeds[steps[at], variable, places] = signs = 2.0 * end - 1.0
+
+    def objective(states: Floats) -> tuple[Floats, Floats]:
+        return np.nan_to_num(signs * states[steps[at], variable, places], nan=-np.inf), seeds
+
+    with np.errstate(all="ignore"):
+        steered = steer(stepwise, sampler.stepwise(columns), objective, _STEERING_ROUNDS)
+    steered[n:] = np.round(2 * steered[n:]) / 2  # Each distinct input must be certified.
+    return stepwise, steered
+
+
+def _thorough_witnesses(grid: Grid, cell: Cell, steps: int, keep: int) -> list[Witness | None]:
+    sampler, n = Sampler(grid, cell, min(steps, _THOROUGHLY_SCOUTED_STEPS)), grid.problem.dimension
+    aims = np.unique(
+        np.linspace(sampler.steps, 0, max(1, keep // (2 * n)), endpoint=False).astype(int)
+    )
+    columns = _furthest(sampler, _TRIES_FOR_EACH * keep, aims)
+    if grid.problem.system.inputs and sampler.steps:
+        sampler, columns = _steered(sampler, columns, aims)
+    return list(map(sampler.witness, np.unique(columns, axis=1).T))
+
+
+def thorough_count(problem: Problem, steps: int, fineness: float = 1.0) -> int:
+    """How many trajectories a thorough search can afford."""
+    each = (steps + 1) * problem.dimension * len(problem.function.tape.code)
+    return int(fineness * min(_MOST_KEPT, _THOROUGH_WORK / each))
+
+
+def inner_boxes(
+    grid: Grid, cell: Cell, steps: int, tries: int, keep: int, thorough: int = 0
+) -> Iterator[Floats]:
     """Blocks of ``[step, variable]`` pairs (a, b), from step 0: some real trajectory is at or
-    below a, and some at or above b. With none known, a is infinite and b is minus that."""
+    below a, and some at or above b. With none known, a is infinite and b is minus that.
+
+    It follows ``keep`` trajectories that are widely apart, and ``thorough`` more that each aim at
+    one step.
+    """
     sampler = Sampler(grid, cell, min(steps, _SCOUTED_STEPS))
-    columns = _extreme_columns(sampler, tries, keep)
-    witnesses = list(filter(None, map(sampler.witness, columns.T)))
+    if is_affine(grid.problem) and (exact := affine_boxes(sampler, steps)) is not None:
+        yield from exact
+        return
+    found = list(map(sampler.witness, _extreme_columns(sampler, tries, keep).T))
+    witnesses = list(
+        filter(None, found + (_thorough_witnesses(grid, cell, steps, thorough) if thorough else []))
+    )
     if not witnesses:
         yield empty_boxes(steps, grid.problem.dimension)
         return
     starts, inputs = zip(*(witness.boxes() for witness in witnesses), strict=True)
-    replay = Replay(grid.problem.function.tape, np.array(starts), np.array(inputs))
+    period = np.arange(max(map(len, inputs)))
+    repeated = np.array([own[period % len(own)] for own in inputs])
+    replay = Replay(grid.problem.function.tape, np.array(starts), repeated)
     survivors = np.ones((len(starts), 1), dtype=np.bool_)
-    for first in range(0, max(1, steps), _BLOCK):
-        boxes = replay.advance(min(_BLOCK, steps - first))
+    for first in range(0, max(1, steps), BLOCK):
+        boxes = replay.advance(min(BLOCK, steps - first))
         alive = surely_alive(grid.problem.system, boxes, first == 0) & survivors
         survivors = alive[:, -1:]
         lowest = np.where(alive[..., None], boxes[..., 1], np.inf).min(axis=0)
@@ -87,3 +154,18 @@ def variable_gaps(totals: Totals, inner: Floats) -> Floats:
         # The factor covers the rounding of both sums.
         gaps = totals.widths / inner * (1 + 1e-8) - 1
     return np.where((inner == 0) & totals.flat, 0.0, gaps)
+
+
+def reached_widths(problem: Problem, outer: Totals, steps: int) -> Floats:
+    """Each variable's true widths, summed over the steps, are at least this."""
+    grid, n = grid_of(problem, False), problem.dimension
+    keep, best = 12 + 2 * n, np.zeros(n)
+    for thorough in (0, thorough_count(problem, steps)):
+        widths = np.zeros(n)
+        for block in inner_boxes(grid, grid.whole, steps, _TRIES, keep, thorough):
+            widths = running_sum(widths, inner_widths(block))
+        best = np.maximum(best, widths)
+        is_done = is_affine(problem) or thorough_count(problem, steps) < 2 * n
+        if is_done or variable_gaps(outer, best).max() <= _WORTH_MORE:
+            break
+    return best

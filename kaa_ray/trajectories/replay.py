@@ -19,6 +19,7 @@ from kaa_ray.step.flow import FlowTerms, advance_flow
 
 Boxes = Annotated[Floats, "trajectory step variable end"]
 
+BLOCK = 500  # Steps to replay at once, which bounds memory.
 _GENERATORS_PER_DIMENSION = 5  # the zonotope's order: more wraps less, and costs more
 
 
@@ -61,7 +62,7 @@ def _advance(
             held = (first + step - 1) % inputs.shape[1]
             alive = alive and _reset_ranges(boxes[t, step - 1], inputs[t, held], variables, ranges)
             alive = alive and enclose_nodes(tape, ranges) == -1
-            moved = advance_flow(tape, basis, terms[t], ranges) if alive else terms[t]
+            moved = advance_flow(tape, basis, terms[t], ranges)[0] if alive else terms[t]
             for j in range(n):
                 for k in range(moved.shape[1]):
                     terms[t, j, k] = moved[j, k]
@@ -89,6 +90,10 @@ class Replay:
         self._terms[:, range(n), range(1, n + 1)] = GROW * (
             starts[:, :, UPPER] - starts[:, :, LOWER]
         )
+
+    def follow_inputs_of(self, trajectory: int) -> None:
+        """From now on, all have the inputs of one."""
+        self._inputs = np.repeat(self._inputs[trajectory, None], len(self._inputs), axis=0)
 
     def advance(self, steps: int) -> Boxes:
         """``result[trajectory, k, variable]``, from the present step (k = 0) to ``steps`` later."""

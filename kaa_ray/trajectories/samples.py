@@ -30,8 +30,10 @@ class Witness(NamedTuple):
     inputs: tuple[Member, ...]
 
     def boxes(self) -> tuple[Floats, Floats]:
-        boxes = {point: enclosing_box(point) for point in set(self.inputs)}
-        inputs = np.array([boxes[point] for point in self.inputs])
+        # By identity, as fractions are slow to hash.
+        distinct = {id(point): point for point in self.inputs}
+        boxes = {key: enclosing_box(point) for key, point in distinct.items()}
+        inputs = np.array([boxes[id(point)] for point in self.inputs])
         return np.array(enclosing_box(self.start)), inputs.reshape(len(self.inputs), -1, 2)
 
 
@@ -101,25 +103,31 @@ class Sampler:
         by_step = shaped[self._stretch_of].reshape(-1, columns.shape[1])
         return np.concatenate([columns[: self._n], by_step])
 
-    def simulate(self, columns: Floats, inside: bool = True) -> Floats:
-        """``result[step, variable, trajectory]``; NaN from where it is undefined or dropped.
-
-        Unless ``inside``, the cell's corners are used even where a polytope cuts them off.
-        """
+    def fates(self, columns: Floats, inside: bool = True) -> tuple[Floats, Flags]:
+        """The states ``[step, variable, trajectory]``, whatever becomes of them, and at which
+        steps each trajectory has been dropped by an assumption."""
         problem = self.grid.problem
         starts, inputs = self._points(columns, inside)
         per_step = np.ascontiguousarray(inputs[self._stretch_of])
         states = np.concatenate(
             [starts[None], simulate(problem.function.tape, starts, per_step, self.steps)]
         )
-        alive = (np.abs(states) <= 1e300).all(axis=1)
-        if inside and problem.assumptions:
-            noise = 1e-13 * np.abs(states).max(axis=1)
-            margins = evaluate(_assumption_tape(problem.system), states)
-            kept = margins >= -noise[:, None]
-            # A witness is moved off a strict boundary at step 0, but cannot be later.
-            kept[1:] &= (margins[1:] > 0) | ~_strictness(problem.system)[:, None]
-            alive &= kept.all(axis=1)
+        if not (inside and problem.assumptions):
+            return states, np.zeros(states[:, 0].shape, dtype=np.bool_)
+        noise = 1e-13 * np.nan_to_num(np.abs(states).max(axis=1))
+        margins = evaluate(_assumption_tape(problem.system), states)
+        broken = margins < -noise[:, None]
+        # A witness is moved off a strict boundary at step 0, but cannot be later.
+        broken[1:] |= (margins[1:] <= 0) & _strictness(problem.system)[:, None]
+        return states, np.logical_or.accumulate(broken.any(axis=1))
+
+    def simulate(self, columns: Floats, inside: bool = True) -> Floats:
+        """``result[step, variable, trajectory]``; NaN from where it is undefined or dropped.
+
+        Unless ``inside``, the cell's corners are used even where a polytope cuts them off.
+        """
+        states, dropped = self.fates(columns, inside)
+        alive = (np.abs(states) <= 1e300).all(axis=1) & ~dropped
         if not alive.all():
             states = np.where(np.logical_and.accumulate(alive)[:, None], states, np.nan)
         return states

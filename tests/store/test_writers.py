@@ -202,7 +202,7 @@ def test_a_read_that_loses_its_file_midway_goes_on_in_the_new_one(new_folder, ru
     with folder.open(f"bundles/{name}") as file:
         assert pq.ParquetFile(file).num_row_groups > 4
     results = kr.open_results(folder.location)
-    rows = results[runs[6].record["run"]]._rows()
+    rows = results[runs[6].record["run"]].outcome.rows()
     first = next(rows)
     tidy(folder)
     assert not folder.exists(f"bundles/{name}")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats
+from kaa_ray.pieces.budget import Fineness
 from kaa_ray.pieces.cells import Cell
 from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
@@ -46,6 +47,8 @@ class Leaf(NamedTuple):
     worst: Floats | None = None
     counterexample: Counterexample | None = None
     side: int | None = None
+    fineness: Fineness | None = None
+    pieces: int = 1  # The most at any step, or 0 if it ran out of time.
 
 
 def _best_side(sampler: Sampler, spec: Spec, stop: Stop | None, span: float) -> int | None:
@@ -100,7 +103,7 @@ class Judge:
     def conclude(self, family: Family) -> Leaf:
         spec, margins = spec_of(self.problem.system), self.margins
         grid, cell, stop = family.grid, family.cell, family.stop
-        assert margins is not None
+        margins = spec.unknown() if margins is None else margins
         margin, vacuous = spec.proved_margin(margins), False
         if margin <= 0 and stop is not None and stop.status == "empty":
             margin = spec.proved_margin(margins, empty_from=stop.step)
@@ -109,6 +112,10 @@ class Judge:
         if margin <= 0 and spec.is_refuted(margins, family.intact) and grid.has_member(cell):
             verdict = "unsafe"
         leaf = Leaf(cell, verdict, margin, grid.share(cell), stop, vacuous)
+        if family.fineness is not None:
+            if family.is_abandoned:
+                return leaf._replace(verdict="undecided", pieces=0)
+            return leaf._replace(fineness=family.fineness, pieces=family.most_pieces)
         sampler = Sampler(grid, cell, spec.system.steps)
         if self.searches and verdict != "safe":
             leaf = _with_search(leaf, sampler, spec, margins)

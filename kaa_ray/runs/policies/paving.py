@@ -13,6 +13,7 @@ from kaa_ray.pieces.family import Family
 from kaa_ray.runs.answer import CLASSES, Part, Paving
 from kaa_ray.runs.options import Settings
 from kaa_ray.runs.policies.judge import Leaf
+from kaa_ray.runs.policies.ladder import Ladder
 from kaa_ray.runs.policies.proof import answer_of, vacuity
 from kaa_ray.runs.policies.search import Search
 from kaa_ray.runs.policy import Budget, Conclusion, Progress, Reached, Trial
@@ -30,10 +31,11 @@ class Pave:
 
     @classmethod
     def begin(cls, problem: Problem, settings: Settings) -> "Pave":
+        ladder = Ladder.begin(problem, settings)
         if grid_of(problem, True).free[problem.dimension :].any():
-            whole = Search(problem, settings.split, time_share=_VERDICT_SHARE)
+            whole = Search(problem, ladder, settings.split, time_share=_VERDICT_SHARE)
         else:
-            whole = Search(problem, settings.split, target=settings.undecided)
+            whole = Search(problem, ladder, settings.split, target=settings.undecided)
         return cls(settings, whole, whole)
 
     @property
@@ -46,6 +48,7 @@ class Pave:
             return trials
         self.parts = Search(
             self.whole.problem,
+            replace(self.whole.ladder, factor=None),
             self.settings.split,
             cut_inputs=True,
             target=self.settings.undecided,

@@ -9,6 +9,7 @@ from kaa_ray.pieces.family import Family
 from kaa_ray.runs.answer import Answer
 from kaa_ray.runs.options import Settings
 from kaa_ray.runs.policies.judge import Leaf
+from kaa_ray.runs.policies.ladder import Ladder
 from kaa_ray.runs.policies.search import Search
 from kaa_ray.runs.policy import Budget, Conclusion, Progress, Reached, Trial
 from kaa_ray.specs.semantics import NUDGE
@@ -30,7 +31,7 @@ class Prove:
     @classmethod
     def begin(cls, problem: Problem, settings: Settings) -> "Prove":
         assert settings.spec is not None
-        return cls(settings.spec, Search(problem, settings.split))
+        return cls(settings.spec, Search(problem, Ladder.begin(problem, settings), settings.split))
 
     @property
     def progress(self) -> Progress:

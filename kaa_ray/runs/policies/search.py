@@ -1,7 +1,7 @@
 """Sorts the initial set into safe, unsafe and undecided cells, halving the undecided ones."""
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from kaa_ray.pieces.cells import Cell, Grid, grid_of
 from kaa_ray.pieces.family import Family
 from kaa_ray.runs.answer import CLASSES, Class
 from kaa_ray.runs.policies.judge import Judge, Leaf
+from kaa_ray.runs.policies.ladder import Ladder
 from kaa_ray.runs.policy import Budget, Progress, Trial
 from kaa_ray.specs.counterexample import Counterexample
 from kaa_ray.step.problem import Problem
@@ -18,9 +19,13 @@ from kaa_ray.trajectories.cuts import split_cells
 @dataclass
 class Search:
     """Breadth first, so the largest cells are decided first. Those ``unexamined``, ``undecided``
-    and ``settled`` cover the initial set at all times."""
+    and ``settled`` cover the initial set at all times.
+
+    Between halvings, the ``ladder`` tries the whole set with pieces that are cut as they go.
+    """
 
     problem: Problem
+    ladder: Ladder
     split: int  # How many cells it begins with.
     cut_inputs: bool = False
     target: float | None = None  # The share that a paving may leave undecided. None for a proof.
@@ -33,6 +38,8 @@ class Search:
     settled: list[Leaf] = field(default_factory=list)
     shares: dict[Class, float] = field(default_factory=lambda: dict.fromkeys(CLASSES, 0.0))
     halves: list[int] = field(default_factory=list)  # For each cell whose halves are on trial.
+    on_trial: Family | None = None  # The ladder's attempt, while it runs.
+    closest: Leaf | None = None  # The best of its attempts.
     probing: bool = False
     probed: bool = False
     ending: str = ""  # Why it was cut short.
@@ -54,22 +61,29 @@ class Search:
         return Progress(self.count, None, f"pieces, {self.open_share:.1%} undecided")
 
     def families(self) -> list[Family]:
-        return [self._family(leaf.cell) for leaf in self.settled]
+        return [replace(self._family(leaf.cell), fineness=leaf.fineness) for leaf in self.settled]
 
     def next_trials(self, width: int, budget: Budget) -> list[Trial[Leaf]]:
         if not self.count:
             self.unexamined.extend(split_cells(self.grid, self.split, self.problem.system.steps))
             self.count = len(self.unexamined)
         cells = [self.unexamined.popleft() for _ in range(min(width, len(self.unexamined)))]
-        while not cells and not self._is_over(budget):
+        while not cells:
+            if self._wants_ladder(budget) and (
+                family := self.ladder.next_family(budget, self.time_share)
+            ):
+                self.on_trial = replace(family)
+                return [Trial(family, Judge(self.problem, searches=False))]
+            if self._is_over(budget):
+                self._settle()
+                break
             cells = self._probe() or self._halve(width, budget)
-        if not cells:
-            self.settled += self.undecided
-            self.undecided.clear()
         searches = self.counterexample is None
         return [Trial(self._family(cell), Judge(self.problem, searches)) for cell in cells]
 
     def learn(self, findings: list[Leaf], budget: Budget) -> list[bytes]:
+        if self.on_trial is not None:
+            return self._learn_from_ladder(findings[0], budget)
         if self.probing:
             self.probing, self.counterexample = False, findings[0].counterexample
             if findings[0].verdict != "safe":
@@ -83,7 +97,7 @@ class Search:
         children, replaced = iter(findings), []
         # A cell gives way only to both its halves, and only if one worker would have got to it.
         for position, count in enumerate(self.halves):
-            if position and self._is_over(budget):
+            if position and (self._is_over(budget) or self._wants_ladder(budget)):
                 break
             parent = self.undecided.popleft()
             replaced.append(self._family(parent.cell).key)
@@ -93,6 +107,48 @@ class Search:
                 self._accept(next(children))
         self.halves = []
         return replaced
+
+    def _wants_ladder(self, budget: Budget) -> bool:
+        """It can only show that all is safe. Its turn comes early if halving has ended."""
+        if (
+            self.counterexample
+            or self.shares["unsafe"]
+            or not self._open_leaves
+            or self.ladder.factor is None
+        ):
+            return False
+        return not self.undecided or self.ladder.is_due(self.count) or self._is_over(budget)
+
+    @property
+    def _open_leaves(self) -> bool:
+        return bool(self.undecided) or not self.is_safe
+
+    def _learn_from_ladder(self, leaf: Leaf, budget: Budget) -> list[bytes]:
+        assert self.on_trial is not None
+        key, self.on_trial = self.on_trial.key, None
+        if leaf.verdict != "undecided":
+            self.undecided.clear()
+            self.settled, self.ending = [leaf], ""
+            self.shares = dict.fromkeys(CLASSES, 0.0) | {leaf.verdict: leaf.share}
+            return []
+        self.ladder.climb(leaf.pieces, budget)
+        if leaf.pieces and (self.closest is None or leaf.margin > self.closest.margin):
+            self.closest = leaf
+            return []
+        if self.closest is not None and leaf.margin > -np.inf:  # Finer pieces brought nothing.
+            self.ladder.factor = None
+        return [key]
+
+    def _settle(self) -> None:
+        """An open proof keeps the bounds that came closest to it."""
+        self.settled += self.undecided
+        self.undecided.clear()
+        if (
+            self.closest
+            and self.target is None
+            and self.closest.margin > min(leaf.margin for leaf in self.settled)
+        ):
+            self.settled = [self.closest]
 
     def _family(self, cell: Cell) -> Family:
         return Family(self.problem, cell, self.cut_inputs, in_union=not self.cut_inputs)

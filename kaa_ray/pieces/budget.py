@@ -1,0 +1,109 @@
+"""How much work a population may do. Work is counted, never timed, so no clock changes a result.
+
+Its unit is roughly a microsecond of one core, as estimated from the model's sizes alone.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kaa_ray.model.tape import OPERATION, PRODUCT, SQUARE
+from kaa_ray.numerics.elementary import FUNCTION_COUNT
+from kaa_ray.step.flow import flow_degree
+from kaa_ray.step.lean import TEMPLATES
+from kaa_ray.step.problem import Problem
+
+_TOLERANCE, _WORK = 2e-3, 6e6  # at a fineness of 1
+_WORK_POWER = 1.25  # The work grows as this power of the fineness.
+# A longer run gets as much work for each step as one of this length.
+_FUNDED_STEPS = 2_500
+# This share of the work may be spent ahead of time. Savings and debts are spread over this share of
+# the steps, but no debt takes more than the third share of a step's income.
+_ADVANCE, _WINDOW, _MOST_REPAID = 0.3, 0.2, 0.5
+_LEAST_ROOM = 8
+
+
+class Fineness(NamedTuple):
+    """How closely a population follows its set: errors fall with the ``factor``, and work rises.
+
+    Simulation shows the variables to stay within ``envelope`` of zero.
+    """
+
+    factor: float
+    most_pieces: int
+    envelope: tuple[float, ...]
+
+    @property
+    def tolerance(self) -> float:
+        """The strain at which a piece is cut, as a share of the whole set's widths."""
+        return _TOLERANCE / self.factor
+
+    @property
+    def work(self) -> float:
+        return float(_WORK * self.factor**_WORK_POWER)
+
+
+class Deeds(NamedTuple):
+    """What was done. A ``block`` is a piece's rows in one epoch, and a ``visit`` is one look at a
+    fragment while a merge makes its ``tiles``."""
+
+    steps: int = 0
+    cuts: int = 0
+    blocks: int = 0
+    fragments: int = 0
+    visits: int = 0
+    tiles: int = 0
+
+    def work(self, geometry: float, expansion: float) -> float:
+        step = geometry + expansion
+        prices = step, 150 + 2 * step, 100, 50 + 1.5 * geometry, 0.15 * geometry, 120 + 2 * geometry
+        return sum(count * price for count, price in zip(self, prices, strict=True))
+
+
+def step_costs(problem: Problem) -> tuple[float, float]:
+    """The work of one piece's step: that of its linear programs, and that of its polynomials."""
+    n, operations = problem.dimension, problem.function.tape.code[:, OPERATION]
+    q, rows = int(problem.bending.sum()), len(problem.fixed_directions) + TEMPLATES * n
+    degree = flow_degree(q, len(operations))
+    products = (
+        np.isin(operations, (PRODUCT, SQUARE)).sum() + degree * (operations < FUNCTION_COUNT).sum()
+    )
+    expansion = 1.5e-3 * products * math.comb(2 * q + degree, degree) + 0.4 * len(operations)
+    return 20 + 0.14 * n * rows**2, float(expansion)
+
+
+@dataclass
+class Account:
+    """Each step brings an ``income``. ``recent`` is the work and the steps of pieces of late, whose
+    ratio is what a piece really costs, with its cuts and merges."""
+
+    costs: tuple[float, float]
+    income: float
+    credit: float
+    window: float
+    recent: tuple[float, float]
+    spent: float = 0.0
+
+    @classmethod
+    def open(cls, problem: Problem, fineness: Fineness) -> "Account":
+        steps, costs = min(problem.system.steps, _FUNDED_STEPS), step_costs(problem)
+        income, advance = (1 - _ADVANCE) * fineness.work / steps, _ADVANCE * fineness.work
+        return cls(costs, income, advance, _WINDOW * steps, (advance, advance / sum(costs) / 2))
+
+    @property
+    def room(self) -> int:
+        """How many pieces it can afford."""
+        allowed = self.income + max(self.credit / self.window, -_MOST_REPAID * self.income)
+        return max(_LEAST_ROOM, int(allowed * self.recent[1] / self.recent[0]))
+
+    def charge(self, effort: Deeds) -> None:
+        work = effort.work(*self.costs)
+        self.credit, self.spent = self.credit - work, self.spent + work
+        self.recent = self.recent[0] + work, self.recent[1]
+
+    def earn(self, steps: int, pieces: int) -> None:
+        self.credit += steps * self.income
+        kept = 0.5 ** (2 * steps / self.window)
+        self.recent = kept * self.recent[0] + 1.0, kept * (self.recent[1] + steps * pieces)

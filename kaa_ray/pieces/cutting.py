@@ -1,0 +1,111 @@
+"""What to do with a piece whose error has grown: cut it, or start its flow afresh.
+
+Halving the flow's domain keeps its memory of where each state came from. But the zonotope goes
+whole to both halves, so once that causes the error, the piece starts again from its bundle. That
+costs the gap between a curved piece and a convex one, so a piece is first halved until it is flat.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kaa_ray.model.tape import NodeRanges
+from kaa_ray.numerics.arrays import LOWER, UPPER
+from kaa_ray.numerics.jit import Floats
+from kaa_ray.sets.thinning import Slabs
+from kaa_ray.step.flow import FlowTerms, advance_flow, flow_bounds
+from kaa_ray.step.flow_parts import Shape, flow_shape, half_flow, with_flow_directions
+from kaa_ray.step.lean import Lean, LeanState
+
+# A zonotope of this size, relative to the polynomial, calls for a fresh start. From the second size
+# on, it does if it causes most of the step's error.
+_LARGE_ZONOTOPE, _NOTABLE_ZONOTOPE = 0.5, 0.02
+_MOST = 0.5
+# Halves that keep this share of the error are not worth having. The inputs cause it.
+_FUTILE = 0.97
+
+
+def part_in(lean: Lean, state: LeanState, terms: FlowTerms, scales: Floats) -> Slabs | None:
+    """A bundle around the piece's states that are in a part of its flow, unless there are none."""
+    bundle, basis = state.bundle, state.flow.basis
+    directions = with_flow_directions(bundle.directions, basis, terms, scales)
+    bounds, m = flow_bounds(basis, terms, directions), len(bundle.lower)
+    if not np.isfinite(bounds).all():
+        return lean.thinned(bundle.directions, bundle.lower.copy(), bundle.upper.copy())
+    lower, upper = bounds[:, LOWER].copy(), bounds[:, UPPER].copy()
+    np.maximum(lower[:m], bundle.lower, out=lower[:m])
+    np.minimum(upper[:m], bundle.upper, out=upper[:m])
+    return lean.thinned(directions, lower, upper)
+
+
+def halves_of(state: LeanState, terms: FlowTerms, variable: int) -> list[FlowTerms]:
+    return [half_flow(state.flow.basis, terms, variable, side) for side in (-1.0, 1.0)]
+
+
+class Cutter(NamedTuple):
+    """``ranges`` are those of the piece's next step, or None if that cannot be bounded. Sizes are
+    measured in ``scales``, and a piece that bends by at most ``flatness`` is flat."""
+
+    lean: Lean
+    ranges: NodeRanges | None
+    scales: Floats
+    flatness: float
+
+    def _error(self, state: LeanState, terms: FlowTerms) -> float:
+        """What the next step would add to this flow."""
+        assert self.ranges is not None
+        tape = self.lean.function.at(state.step).tape
+        linearised = advance_flow(tape, state.flow.basis, terms, self.ranges)[1]
+        return float((linearised[:, -1] / self.scales).sum())
+
+    def is_too_curved(self, state: LeanState) -> bool:
+        """Whether the polynomial's own dropped terms cause most of the error."""
+        polynomial = state.flow.terms.copy()
+        polynomial[:, state.flow.basis.sizes[-1] :] = 0.0
+        return self._error(state, polynomial) > _MOST * self._error(state, state.flow.terms)
+
+    def _wants_restart(self, state: LeanState, shape: Shape) -> bool:
+        length = shape.lengths.sum()
+        if not state.flow.variables or shape.zonotope > _LARGE_ZONOTOPE * length:
+            return True
+        is_notable = shape.zonotope > _NOTABLE_ZONOTOPE * length
+        return is_notable and self.ranges is not None and not self.is_too_curved(state)
+
+    def _best_halves(self, state: LeanState, lengths: Floats) -> list[FlowTerms] | None:
+        terms = state.flow.terms
+        if self.ranges is None or not (whole := self._error(state, terms)) < np.inf:
+            return halves_of(state, terms, int(lengths.argmax()))
+        trials = [halves_of(state, terms, v) for v in range(len(lengths))]
+        errors = [sum(self._error(state, half) for half in halves) / 2 for halves in trials]
+        return trials[errors.index(min(errors))] if min(errors) < _FUTILE * whole else None
+
+    def _born(self, state: LeanState, halves: list[FlowTerms]) -> list[LeanState]:
+        parts = [(part_in(self.lean, state, half, self.scales), half) for half in halves]
+        return [
+            self.lean.born(state.step, slabs, state.flow._replace(terms=half), state.known)
+            for slabs, half in parts
+            if slabs is not None
+        ]
+
+    def straighter(self, state: LeanState) -> list[LeanState]:
+        """The halves in the variable that bends the piece most."""
+        bends = flow_shape(state.flow.basis, state.flow.terms, self.scales).bends
+        return self._born(state, halves_of(state, state.flow.terms, int(bends.argmax())))
+
+    def less_strained(self, state: LeanState) -> list[LeanState] | None:
+        """Pieces that cover this one and gather less error, or None if none would."""
+        shape = flow_shape(state.flow.basis, state.flow.terms, self.scales)
+        if self._wants_restart(state, shape):
+            if shape.bends.sum() > self.flatness:
+                return self.straighter(state)
+            if (slabs := part_in(self.lean, state, state.flow.terms, self.scales)) is None:
+                return []
+            restarted = self.lean.born(state.step, slabs, None, state.known)
+            if not state.is_fresh:
+                return [restarted]
+            state, shape = (
+                restarted,
+                flow_shape(restarted.flow.basis, restarted.flow.terms, self.scales),
+            )
+        halves = self._best_halves(state, shape.lengths) if state.flow.variables else None
+        return None if halves is None else self._born(state, halves)

@@ -1,0 +1,70 @@
+"""Ever finer attempts on the whole initial set, with pieces that are cut and merged as they go."""
+
+from dataclasses import dataclass
+
+from kaa_ray.pieces.budget import Fineness, step_costs
+from kaa_ray.pieces.cells import grid_of
+from kaa_ray.pieces.family import Family
+from kaa_ray.runs.options import Settings
+from kaa_ray.runs.policy import Budget
+from kaa_ray.step.problem import Problem
+from kaa_ray.templates.automatic import Automatic
+from kaa_ray.trajectories.fate import fate_of
+
+STRIDE = 3.0  # From one attempt's fineness to the next.
+_FINEST = 40.0
+_DEAREST_STEP = 5_000  # Above this work for one step, too few pieces could be afforded.
+# Halving the initial set goes first, with this share of an attempt's work. It is the better way
+# wherever it works soon. A step of a whole cell costs this much more than one of a lean piece.
+_HALVING_SHARE, _CELL_OVERHEAD = 0.15, 200
+
+
+def may_cut(problem: Problem, settings: Settings) -> bool:
+    """An affine map needs no cuts, as the flow follows it exactly."""
+    if not problem.tight or problem.algorithm.templates != Automatic():
+        return False
+    is_curved = problem.program.degree not in (0, 1) and problem.system.steps > 0
+    return is_curved and settings.max_pieces > 1 and sum(step_costs(problem)) < _DEAREST_STEP
+
+
+def population_of(
+    problem: Problem, settings: Settings, factor: float, horizon: int | None = None
+) -> Family:
+    fineness = Fineness(factor, settings.max_pieces, fate_of(problem).envelope)
+    return Family(problem, grid_of(problem, False).whole, fineness=fineness, horizon=horizon)
+
+
+@dataclass
+class Ladder:
+    """Takes turns with the halving of cells. ``factor`` is the next attempt's fineness, if any."""
+
+    problem: Problem
+    settings: Settings
+    factor: float | None
+    seconds: float = 0.0  # What the next attempt is expected to take.
+
+    @classmethod
+    def begin(cls, problem: Problem, settings: Settings) -> "Ladder":
+        return cls(problem, settings, 1.0 if may_cut(problem, settings) else None)
+
+    def is_due(self, cells: int) -> bool:
+        """Whether halving, which has made this many cells, has had its share."""
+        if self.factor is None:
+            return False
+        each = self.problem.system.steps * (sum(step_costs(self.problem)) + _CELL_OVERHEAD)
+        return 2 * cells * each >= _HALVING_SHARE * Fineness(self.factor, 0, ()).work
+
+    def next_family(self, budget: Budget, time_share: float = 1.0) -> Family | None:
+        limit = self.settings.time_limit
+        if limit is not None and budget.elapsed + self.seconds >= time_share * limit:
+            self.factor = None
+        return (
+            None if self.factor is None else population_of(self.problem, self.settings, self.factor)
+        )
+
+    def climb(self, pieces: int, budget: Budget, stride: float = STRIDE) -> None:
+        """After an attempt that had this many pieces, and was not enough."""
+        assert self.factor is not None
+        has_room = self.factor < _FINEST and pieces < self.settings.max_pieces / 2
+        self.factor = min(_FINEST, self.factor * stride) if has_room else None
+        self.seconds = budget.seconds_each * stride

@@ -1,0 +1,96 @@
+"""Inner bounds of an affine system, which are exact but for rounding.
+
+Its state is that of a base trajectory, plus a response to each change of the start and of each
+step's input. The changes are chosen apart, so the best of each add up. The response to an input j
+steps ago is the same at every step, so a few replayed trajectories give them all.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kaa_ray.numerics.arrays import LOWER, UPPER
+from kaa_ray.numerics.jit import Floats
+from kaa_ray.sets.region import Member, Region
+from kaa_ray.step.problem import Problem
+from kaa_ray.trajectories.replay import BLOCK, Replay, enclosing_box
+from kaa_ray.trajectories.samples import Sampler, Witness
+
+_VERTICES = 32  # of a polytope that is no box
+_SHORT_OF = 1 - 1e-9  # Covers the rounding of sums of up to a million terms of one sign.
+
+
+class _Choices(NamedTuple):
+    """Points that may replace the base's. If ``apart``, each changes a coordinate of its own in a
+    box, so any of them may be combined."""
+
+    members: list[Member]
+    apart: bool
+
+    def gain(self, gains: Floats) -> Floats:
+        """The most that they can add, from what each does on the first axis."""
+        return np.asarray(gains.sum(axis=0) if self.apart else gains.max(axis=0, initial=0.0))
+
+
+def is_affine(problem: Problem) -> bool:
+    program = problem.program
+    return program.degree in (0, 1) and program.tape.clock < 0 and not problem.assumptions
+
+
+def _choices(region: Region, base: Member, others: list[Member]) -> _Choices:
+    """In a box, the first of the others is the corner opposite the base."""
+    if region.outer.oblique or not others:
+        return _Choices(list(dict.fromkeys(others)), apart=False)
+    sides = [j for j in range(len(base)) if others[0][j] != base[j]]
+    return _Choices([(*base[:j], others[0][j], *base[j + 1 :]) for j in sides], apart=True)
+
+
+def _corners(sampler: Sampler) -> list[Witness]:
+    """The lowest corner, the highest, and vertices of whichever set is no box."""
+    grid, cell, n = sampler.grid, sampler.cell, sampler.grid.problem.dimension
+    starts, inputs = grid.vertices(cell, _VERTICES), grid.input_vertices(cell, _VERTICES)
+    ones, by_input = (
+        np.ones((len(starts), 1)),
+        np.concatenate([np.zeros((n, inputs.shape[1])), inputs]),
+    )
+    columns = sampler.held(np.concatenate([-ones, ones, starts, by_input], axis=1))
+    return list(filter(None, map(sampler.witness, columns.T)))
+
+
+def affine_boxes(sampler: Sampler, steps: int) -> Iterator[Floats] | None:
+    """As ``inner_boxes`` gives them. None if the model's sets show no real point."""
+    if not (witnesses := _corners(sampler)):
+        return None
+    system, (start, (held, *_)), others = sampler.grid.problem.system, witnesses[0], witnesses[1:]
+    starts = _choices(system.start, start, [other.start for other in others])
+    pushes = _choices(system.input_set, held, [other.inputs[0] for other in others])
+    firsts = [start, *starts.members, *[start] * len(pushes.members)]
+    inputs = [held] * (1 + len(starts.members)) + pushes.members
+    boxes = (np.array(list(map(enclosing_box, members))) for members in (firsts, inputs))
+    first_boxes, input_boxes = next(boxes), next(boxes).reshape(len(inputs), 1, -1, 2)
+    replay = Replay(sampler.grid.problem.function.tape, first_boxes, input_boxes)
+    return _superposed(replay, starts, pushes, steps)
+
+
+def _superposed(replay: Replay, starts: _Choices, pushes: _Choices, steps: int) -> Iterator[Floats]:
+    """The replay has the base, then the other starts, and then the inputs that last one step."""
+    done, pushed = 0, np.zeros(1)
+    while not done or done < steps:
+        count = min(BLOCK if done else 1, steps - done)
+        boxes = replay.advance(count)[:, min(done, 1) :]
+        replay.follow_inputs_of(0)
+        done += max(count, 1)
+        base, others = boxes[0], boxes[1:]
+        with np.errstate(all="ignore"):
+            falls, rises = (
+                base[..., LOWER] - others[..., UPPER],
+                others[..., LOWER] - base[..., UPPER],
+            )
+            gains = np.fmax(np.stack([falls, rises], axis=-1), 0.0)
+            pushed = np.cumsum(pushes.gain(gains[len(starts.members) :]), axis=0) + pushed[-1]
+            reach = _SHORT_OF * (starts.gain(gains[: len(starts.members)]) + pushed)
+            lowest = np.nextafter(base[..., UPPER] - reach[..., LOWER], np.inf)
+            highest = np.nextafter(base[..., LOWER] + reach[..., UPPER], -np.inf)
+        found = np.stack([lowest, highest], axis=2)
+        yield np.where(np.isfinite(found), found, [np.inf, -np.inf])
