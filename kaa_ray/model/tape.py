@@ -20,7 +20,7 @@ from kaa_ray.numerics.jit import Flags, Floats, Ints, inlined
 ATAN2, PRODUCT, SQUARE, SUM, GIVEN = range(FUNCTION_COUNT, FUNCTION_COUNT + 5)
 # Switches: each is smooth on either side of the zero of its argument. STEP is 1 above zero, and
 # otherwise 0. The argument of MIN and MAX, LEFT - RIGHT, is the node just before them.
-ABS, MIN, MAX, STEP = range(GIVEN + 1, GIVEN + 5)
+ABS, MIN, MAX, STEP = SWITCHES = range(GIVEN + 1, GIVEN + 5)
 # BOTH: RIGHT where the context LEFT holds, and otherwise 0. BRANCH: a copy of LEFT, in a context.
 # NOT_NEGATIVE: a copy of LEFT, in a context that keeps it from being negative. WHERE: the branch
 # LEFT where its context holds, and otherwise the branch RIGHT.

@@ -21,8 +21,9 @@ _WORK_POWER = 1.25  # The work grows as this power of the fineness.
 _FUNDED_STEPS = 2_500
 # This share of the work may be spent ahead of time. Savings and debts are spread over this share of
 # the steps, but no debt takes more than the third share of a step's income.
-_ADVANCE, _WINDOW, _MOST_REPAID = 0.3, 0.2, 0.5
+_ADVANCE, _WINDOW, _MOST_REPAID = 0.45, 0.15, 0.4
 _LEAST_ROOM = 8
+_MOST_OVERHEAD = 12.0  # A piece counts as at most this many times the cost of its bare steps.
 
 
 class Fineness(NamedTuple):
@@ -96,12 +97,15 @@ class Account:
     def room(self) -> int:
         """How many pieces it can afford."""
         allowed = self.income + max(self.credit / self.window, -_MOST_REPAID * self.income)
-        return max(_LEAST_ROOM, int(allowed * self.recent[1] / self.recent[0]))
+        each = min(self.recent[0] / (self.recent[1] or 1.0), _MOST_OVERHEAD * sum(self.costs))
+        return max(_LEAST_ROOM, int(allowed / each))
 
-    def charge(self, effort: Deeds) -> None:
-        work = effort.work(*self.costs)
+    def charge(self, deeds: Deeds, is_usual: bool = True) -> float:
+        """Returns the work. Only what ``is_usual`` counts toward the cost of a piece."""
+        work = deeds.work(*self.costs)
         self.credit, self.spent = self.credit - work, self.spent + work
-        self.recent = self.recent[0] + work, self.recent[1]
+        self.recent = self.recent[0] + work * is_usual, self.recent[1]
+        return work
 
     def earn(self, steps: int, pieces: int) -> None:
         self.credit += steps * self.income

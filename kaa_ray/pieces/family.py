@@ -33,13 +33,14 @@ class Family:
     in_union: bool = True  # Whether its volumes will be united with other families'.
     fineness: Fineness | None = None
     horizon: int | None = None  # Where it ends, if that is before the model's last step.
+    most_block: int = _MOST_BLOCK  # Fewer steps let an examiner give it up sooner.
     piece: Piece | None = None
     population: Population | None = None
     step: int = -1
     intact: int = 0  # The last step up to which no assumption has dropped a state.
     most_pieces: int = 1
     stop: Stop | None = None
-    is_abandoned: bool = False  # Whether it was a trial that ran out of time.
+    is_abandoned: bool = False  # Whether it was a trial that was given up.
 
     @property
     def grid(self) -> Grid:
@@ -61,7 +62,7 @@ class Family:
     @property
     def block_end(self) -> int:
         """The same steps for every family, so that families side by side stay level."""
-        block = max(_LEAST_BLOCK, min(_MOST_BLOCK, _BLOCK_VALUES // self.problem.dimension**2))
+        block = max(_LEAST_BLOCK, min(self.most_block, _BLOCK_VALUES // self.problem.dimension**2))
         return min((max(0, self.step) // block + 1) * block, self.last_step)
 
     def advance(self, executor: Executor, seconds: float = math.inf) -> Stretch:

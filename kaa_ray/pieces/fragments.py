@@ -143,8 +143,9 @@ def _distance(parts: Fragments, weights: Floats, point: Vector, enough: float) -
 
 
 @allocating_routine
-def _excess(parts: Fragments, corners: Points, scales: Vector) -> float:
-    """How far from every fragment the hull with these corners reaches, in ``scales``."""
+def _excess(parts: Fragments, corners: Points, scales: Vector, inner: float) -> float:
+    """How far from every fragment the hull with these corners reaches, in ``scales``. A distance
+    between its corners counts ``inner`` times."""
     count, m, n = parts.directions.shape
     weights, probe, excess = np.empty((count, m)), np.empty(n), 0.0
     for k in range(count):
@@ -160,19 +161,23 @@ def _excess(parts: Fragments, corners: Points, scales: Vector) -> float:
                 probe[j] = corners[c, j] + share * (
                     corners[(c + skip) % len(corners), j] - corners[c, j]
                 )
-            excess = max(excess, _distance(parts, weights, probe, excess))
+            excess = max(excess, inner * _distance(parts, weights, probe, excess / inner))
     return excess
 
 
 @kernel
-def aim_hull(parts: Fragments, fixed: int, templates: Ints, scales: Vector) -> tuple[Slabs, float]:
+def aim_hull(
+    parts: Fragments, fixed: int, templates: Ints, scales: Vector, inner: float
+) -> tuple[Slabs, float]:
     """About the best lean bundle around the fragments, and its excess over their union."""
     rows, (_, m, n) = _candidate_rows(parts, fixed, scales), parts.directions.shape
     lower, upper = np.empty(len(rows)), np.empty(len(rows))
     for i in range(len(rows)):
         lower[i], upper[i], _, _ = _extremes(rows[i], parts.points)
     hull = thinned(rows, lower, upper, fixed, (m - fixed) // n)
-    return hull, _excess(parts, outline(hull.directions, hull.lower, hull.upper, templates), scales)
+    return hull, _excess(
+        parts, outline(hull.directions, hull.lower, hull.upper, templates), scales, inner
+    )
 
 
 @kernel

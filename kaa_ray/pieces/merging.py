@@ -26,11 +26,13 @@ _MOST_HALVINGS = 6  # of one piece into fragments
 
 
 class Gauge(NamedTuple):
-    """Bends and excesses up to ``flatness``, measured in ``scales``, are accepted."""
+    """Bends and excesses up to ``flatness``, measured in ``scales``, are accepted. A gap
+    between fragments that a tile fills counts ``inner`` times."""
 
     problem: Problem
     scales: Floats
     flatness: float
+    inner: float = 1.0
 
 
 class Merge(NamedTuple):
@@ -56,10 +58,10 @@ def _facets(lean: Lean) -> Ints:
 
 
 def _flatten(
-    task: tuple[Gauge, LeanState], _: Executor
+    task: tuple[Gauge, LeanState], executor: Executor
 ) -> list[tuple[Floats, Floats, Floats, Floats]]:
     """Flat bundles that cover a piece, each followed by its outline."""
-    (problem, scales, flatness), state = task
+    (problem, scales, flatness, _), state = task
     lean, found, waiting = lean_of(problem), [], [(state.flow.terms, 0)]
     facets = _facets(lean)
     while waiting:
@@ -84,13 +86,15 @@ class _Tiling:
 
     def add(self, parts: Fragments) -> None:
         if len(parts.lower):
-            hull, excess = aim_hull(parts, self.lean.fixed, self.facets, self.gauge.scales)
+            hull, excess = aim_hull(
+                parts, self.lean.fixed, self.facets, self.gauge.scales, self.gauge.inner
+            )
             heapq.heappush(self.tiles, _Tile(-excess, next(self.order), parts, hull))
             self.visits += len(parts.lower)
 
     def refine(self, most: int) -> None:
         """Until every tile is close enough, or there are ``most``."""
-        problem, scales, flatness = self.gauge
+        problem, scales, flatness, _ = self.gauge
         for _ in range(2 * most):  # A division may leave one side empty.
             if len(self.tiles) >= most or self.excess <= flatness:
                 break

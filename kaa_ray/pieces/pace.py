@@ -14,6 +14,7 @@ _FIRST_WAIT = 100  # steps; it doubles whenever a merge fails
 # A merge must leave this share of the pieces. Where the set stretches by _RAPID in a step, pieces
 # overlap again at once, so it may leave more than there were, and must be twice as close.
 _KEPT_SHARE, _RAPID, _RAPID_SHARE = 0.6, 1.2, 4.0
+_RAPID_INNER = 0.4  # There the set has gaps at every scale, so filling one counts this much.
 _FLATNESS = 1.5  # The bend of a flat piece, and the excess of a merge, in tolerances.
 # A full population accepts a merge with this many times that excess, and at this many times its
 # room accepts any. A merge that is refused above the last share of the room doubles the tolerance.
@@ -40,12 +41,17 @@ class Pace:
     def flatness(self) -> float:
         return _FLATNESS * self.tolerance / (1 + self.is_rapid)
 
+    @property
+    def inner(self) -> float:
+        return _RAPID_INNER if self.is_rapid else 1.0
+
     def note_epoch(self, steps: int, before: int, after: int, crowded: int, stretch: float) -> None:
         growth = after / before
         self.stretch, self.since_merge = self.stretch * stretch, self.since_merge + steps
-        self.is_rapid = after > 1 and stretch > _RAPID**steps
+        self.is_rapid |= after >= _FEW and stretch > _RAPID**steps
         if self.just_merged:
             self.settled, self.inflation, self.just_merged = after, growth, False
+            self.epoch = max(1, self.epoch // (2 if growth > _MOST_GROWTH else 1))
         elif growth > _HECTIC or crowded > _CROWDED_SHARE * before:
             self.epoch = max(1, self.epoch // 2)
         elif growth < _CALM:

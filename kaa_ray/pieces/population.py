@@ -6,6 +6,7 @@ the pieces may be merged.
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -29,6 +30,7 @@ _HALF_LIFE = 20  # Steps, of the memory of the set's widths. A set that turns ke
 _NEARLY_ALL = 0.8  # At this share of the most pieces, any merge is taken.
 # Bounds this far outside the simulated envelope are past saving, so no more work goes on them.
 _ESCAPE = 30.0
+_PAUSE = 2.0  # After a refused merge, this many times its work goes on steps.
 _WORTH_SHARING = 20_000  # Less work than this is done where the population is.
 
 
@@ -46,6 +48,7 @@ class Population:
     last_number: int = 1  # Number 0 is the initial set's own row.
     most_pieces: int = 1
     dropped_at: float = math.inf  # The first step at which an assumption may have dropped a state.
+    next_try: float = 0.0  # A refused merge is not tried again before this much work is done.
     has_escaped: bool = False
     stop: Stop | None = None
 
@@ -68,7 +71,8 @@ class Population:
 
     def advance(self, executor: Executor, horizon: int) -> list[Rows]:
         """One epoch. It is cut short to the steps that every piece gets through."""
-        if self.pace.is_due(len(self.pieces), self._room):
+        count, room = len(self.pieces), self._room
+        if self.pace.is_due(count, room) and (count >= room or self.account.spent >= self.next_try):
             self._merge(executor)
         while True:
             last = min(horizon, self.step + self.pace.epoch)
@@ -135,31 +139,40 @@ class Population:
         if not self.pieces:
             self.stop = Stop("empty", self.step + 1)
             return rows
-        (lower, upper), (old_lower, old_upper) = self._boxes(self.pieces), self._boxes(before)
-        low, high = lower.min(axis=0), upper.max(axis=0)
+        low, high = self._box(self.pieces)
         self.scales = scales_of(low, high, self.scales * 0.5 ** (steps / _HALF_LIFE))
         self.has_escaped |= bool((high - low > _ESCAPE * np.array(self.fineness.envelope)).any())
         old, new = (
-            (w / self.scales).max(axis=1).sum() + 1e-100
-            for w in (old_upper - old_lower, upper - lower)
+            sum(self._length([piece]) for piece in before),
+            sum(self._length(leg.pieces) for leg in legs),
         )
         crowded = sum(leg.is_crowded for leg in legs)
         self.pace.note_epoch(steps, len(before), len(self.pieces), crowded, float(new / old))
         self.account.earn(steps, len(self.pieces))
         return rows
 
-    def _boxes(self, pieces: list[Numbered]) -> tuple[Floats, Floats]:
+    def _box(self, pieces: list[Numbered]) -> tuple[Floats, Floats]:
         n, bundles = self.problem.dimension, [state.bundle for _, state in pieces]
-        return np.array([b.lower[:n] for b in bundles]), np.array([b.upper[:n] for b in bundles])
+        lower = reduce(np.minimum, (bundle.lower for bundle in bundles))
+        return lower[:n], reduce(np.maximum, (bundle.upper for bundle in bundles))[:n]
+
+    def _length(self, pieces: list[Numbered]) -> float:
+        """Of one piece, or of all that descend from one, so that cuts do not change it."""
+        low, high = self._box(pieces) if pieces else (self.scales, self.scales)
+        return float(((high - low) / self.scales).max()) + 1e-100
 
     def _merge(self, executor: Executor) -> None:
         count, room, pace = len(self.pieces), self._room, self.pace
-        gauge = Gauge(self.problem, self.scales, math.inf if self.has_escaped else pace.flatness)
+        gauge = Gauge(
+            self.problem, self.scales, math.inf if self.has_escaped else pace.flatness, pace.inner
+        )
         states, place = [state for _, state in self.pieces], self._where(executor, 10 * count)
         merge = merged(gauge, states, pace.most_tiles(count, room), place)
-        self.account.charge(merge.deeds)
         must = self.has_escaped or count > _NEARLY_ALL * self.fineness.most_pieces
-        if pace.accepts(count, room, len(merge.tiles), merge.excess, must):
+        is_taken = pace.accepts(count, room, len(merge.tiles), merge.excess, must)
+        work = self.account.charge(merge.deeds, is_usual=is_taken)
+        self.next_try = self.account.spent + (0.0 if is_taken else _PAUSE * work)
+        if is_taken:
             lean, first = lean_of(self.problem), self.last_number + 1
             self.pieces = [
                 Numbered(k, lean.born(self.step, tile)) for k, tile in enumerate(merge.tiles, first)

@@ -29,6 +29,7 @@ from kaa_ray.step.switches import open_switch
 from kaa_ray.step.transform import first_state
 from kaa_ray.templates.automatic import Automatic
 from kaa_ray.templates.strategy import Context
+from kaa_ray.trajectories.affine_replay import AffineReplay
 from kaa_ray.trajectories.replay import Replay
 from kaa_ray.trajectories.sensitivity import sensitivities
 
@@ -65,12 +66,13 @@ def _geometry(problem: Problem) -> None:
 
 
 def _cuts(problem: Problem) -> None:
-    """What only a population needs. It is compiled with the rest, but loaded at its first use."""
+    """What few runs need. It is compiled with the rest, but loaded at its first use."""
     lean, scales = lean_of(problem), np.ones(2)
     state = Population.begin(problem, Fineness(1.0, 1, ())).pieces[0].state
     open_switch(problem.function.tape, np.zeros((len(lean.reads_state), 2)), lean.reads_state)
     halves = Cutter(lean, None, scales, 0.0).straighter(state)
     merged(Gauge(problem, scales, -1.0), halves, 2, InProcess())
+    AffineReplay(problem.function.tape, np.zeros((1, 2, 2)), np.zeros((1, 0, 2))).advance(1)
     start, templates = problem.start, problem.start.templates
     rows_of_slabs(
         0, 0, [Slabs(start.directions[None], start.lower[None], start.upper[None])], templates

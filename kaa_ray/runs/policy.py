@@ -30,7 +30,8 @@ class Progress(NamedTuple):
 class Examiner(Protocol[Found_co]):
     """Goes wherever its family is computed, so that only a small finding need come back."""
 
-    def observe(self, rows: list[Rows]) -> None: ...
+    def observe(self, rows: list[Rows]) -> bool:
+        """Returns whether the family is worth going on with."""
 
     def conclude(self, family: Family) -> Found_co: ...
 

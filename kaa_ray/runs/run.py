@@ -51,8 +51,8 @@ def _advance(task: tuple[Member, bool], executor: Executor) -> Advanced:
     while not family.finished and family.step < last_step:
         stretch = family.advance(executor, seconds)
         rows, measuring = rows + stretch.rows, measuring + stretch.measuring
-        if examiner is not None:
-            examiner.observe(stretch.rows)
+        if examiner is not None and not examiner.observe(stretch.rows):
+            family.is_abandoned = not family.finished
         if alone and clock() - started > _SLICE_SECONDS:
             break
     finding = examiner.conclude(family) if examiner is not None and family.finished else None

@@ -44,6 +44,9 @@ _MOST_DEGREE = 8
 _PRODUCTS = 4_000  # multiplications in one product of polynomials
 _GENERATORS_PER_DIMENSION = 12  # the zonotope's order
 _TENSOR_LIMIT = 256  # Bernstein coefficients for one bound
+# In many dimensions even rounding errors grow each time that they are boxed. A flow with no
+# polynomial is cheap, so there it keeps them apart for longer.
+_MANY_DIMENSIONS, _AFFINE_GENERATORS_PER_DIMENSION = 12, 30
 
 # A flow this many times wider than the bundle starts afresh. Less forgets the initial points
 # sooner, and more goes on paying for a flow that sets no bound.
@@ -91,7 +94,9 @@ def start_flow(form: Form, bending: Flags, nodes: int) -> Flow:
     degree = flow_degree(q, nodes)
     sizes = monomial_basis(q, degree).sizes
     size = int(sizes[q])
-    terms = np.zeros((n, size + _GENERATORS_PER_DIMENSION * n))
+    is_wide = not q and n > _MANY_DIMENSIONS
+    order = _AFFINE_GENERATORS_PER_DIMENSION if is_wide else _GENERATORS_PER_DIMENSION
+    terms = np.zeros((n, size + order * n))
     terms[:, 0] = form[:, CENTRE]
     terms[:, sizes[:q]] = generators[:, active]
     terms[:, size : size + n - q] = generators[:, ~active]

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from kaa_ray import limits
+from kaa_ray.model.tape import OPERATION, SWITCHES
 from kaa_ray.numerics.jit import Ints
 from kaa_ray.optimize.settings import choose_effort
 from kaa_ray.readers.model import Model
@@ -53,6 +54,7 @@ class Problem:
             self.program.tape, basis, effort, *cover_inputs(system.input_set.outer)
         )
         self.bending = bending_variables(self.program)
+        self.has_switches = bool(np.isin(self.program.tape.code[:, OPERATION], SWITCHES).any())
         self.strategy: TemplateStrategy | None = None
         layout = Layout(n)
         if isinstance(algorithm.templates, FixedTemplates):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.cells import grid_of
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop
@@ -43,3 +44,12 @@ def fate_of(problem: Problem, stop: Stop | None = None) -> Fate:
     """Some way past where the bounds stopped, if they did."""
     wanted = _MOST_STEPS if stop is None else stop.step + _STEPS_PAST_STOP
     return simulated_fate(problem, min(problem.system.steps, wanted))
+
+
+def summed_spreads(problem: Problem) -> Floats:
+    """``result[step, variable]``: the widths of a few trajectories, summed up to there."""
+    grid = grid_of(problem, False)
+    sampler = Sampler(grid, grid.whole, problem.system.steps)
+    states = sampler.simulate(np.concatenate([sampler.spread(32), sampler.restless(8)], axis=1))
+    spreads = np.fmax.reduce(states, axis=2) - np.fmin.reduce(states, axis=2)
+    return np.cumsum(np.nan_to_num(spreads), axis=0)

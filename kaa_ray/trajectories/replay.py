@@ -24,7 +24,7 @@ _GENERATORS_PER_DIMENSION = 5  # the zonotope's order: more wraps less, and cost
 
 
 @inlined
-def _reset_ranges(states: Intervals, inputs: Intervals, variables: int, ranges: NodeRanges) -> bool:
+def reset_ranges(states: Intervals, inputs: Intervals, variables: int, ranges: NodeRanges) -> bool:
     """Set the variables' ranges, and forget the others. False if a variable is unbounded."""
     n, bounded = len(states), True
     for k in range(len(ranges)):
@@ -60,7 +60,7 @@ def _advance(
         alive = True
         for step in range(1, boxes.shape[1]):
             held = (first + step - 1) % inputs.shape[1]
-            alive = alive and _reset_ranges(boxes[t, step - 1], inputs[t, held], variables, ranges)
+            alive = alive and reset_ranges(boxes[t, step - 1], inputs[t, held], variables, ranges)
             alive = alive and enclose_nodes(tape, ranges) == -1
             moved = advance_flow(tape, basis, terms[t], ranges)[0] if alive else terms[t]
             for j in range(n):

@@ -14,10 +14,12 @@ from kaa_ray.numerics.arrays import LOWER, UPPER
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.sets.region import Member, Region
 from kaa_ray.step.problem import Problem
+from kaa_ray.trajectories.affine_replay import AffineReplay
 from kaa_ray.trajectories.replay import BLOCK, Replay, enclosing_box
 from kaa_ray.trajectories.samples import Sampler, Witness
 
 _VERTICES = 32  # of a polytope that is no box
+_CHEAP_DIMENSION = 10  # Up to here zonotopes help too. They are better where the states explode.
 _SHORT_OF = 1 - 1e-9  # Covers the rounding of sums of up to a million terms of one sign.
 
 
@@ -69,17 +71,24 @@ def affine_boxes(sampler: Sampler, steps: int) -> Iterator[Floats] | None:
     inputs = [held] * (1 + len(starts.members)) + pushes.members
     boxes = (np.array(list(map(enclosing_box, members))) for members in (firsts, inputs))
     first_boxes, input_boxes = next(boxes), next(boxes).reshape(len(inputs), 1, -1, 2)
-    replay = Replay(sampler.grid.problem.function.tape, first_boxes, input_boxes)
-    return _superposed(replay, starts, pushes, steps)
+    tape = sampler.grid.problem.function.tape
+    replays: list[AffineReplay | Replay] = [AffineReplay(tape, first_boxes, input_boxes[:, 0])]
+    if len(start) <= _CHEAP_DIMENSION:
+        replays.append(Replay(tape, first_boxes, input_boxes))
+    return _superposed(replays, starts, pushes, steps)
 
 
-def _superposed(replay: Replay, starts: _Choices, pushes: _Choices, steps: int) -> Iterator[Floats]:
-    """The replay has the base, then the other starts, and then the inputs that last one step."""
+def _superposed(
+    replays: list[AffineReplay | Replay], starts: _Choices, pushes: _Choices, steps: int
+) -> Iterator[Floats]:
+    """A replay has the base, then the other starts, and then the inputs that last one step."""
     done, pushed = 0, np.zeros(1)
     while not done or done < steps:
         count = min(BLOCK if done else 1, steps - done)
-        boxes = replay.advance(count)[:, min(done, 1) :]
-        replay.follow_inputs_of(0)
+        both = np.array([replay.advance(count)[:, min(done, 1) :] for replay in replays])
+        boxes = np.stack([both[..., LOWER].max(axis=0), both[..., UPPER].min(axis=0)], axis=-1)
+        for replay in replays:
+            replay.follow_inputs_of(0)
         done += max(count, 1)
         base, others = boxes[0], boxes[1:]
         with np.errstate(all="ignore"):

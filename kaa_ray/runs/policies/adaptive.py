@@ -1,5 +1,6 @@
 """The default: one piece where that is tight, and otherwise pieces that are cut and merged."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,12 +16,14 @@ from kaa_ray.runs.policies.ladder import STRIDE, population_of
 from kaa_ray.runs.policy import Budget, Conclusion, Reached, Trial
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop
-from kaa_ray.trajectories.fate import fate_of
+from kaa_ray.trajectories.fate import fate_of, summed_spreads
 from kaa_ray.trajectories.inner import reached_widths, variable_gaps
 
 TIGHT_ENOUGH = 0.08  # One piece with this gap is kept.
 _WORTH_PIECES = 0.98  # Many pieces must bring the widths down to this share.
 _SECOND_FINENESS = STRIDE
+# One piece is given up at this many times the simulated widths. It is looked at this often.
+_HOPELESS, _WATCHED_BLOCK = 2.0, 25
 # A trial's rows are held, so a trial is short. One piece is tried only where it has at most this
 # many steps, times the dimension squared. Many pieces are tried on this many steps at most.
 _LONE_VALUES, _TRIAL_STEPS = 100_000, 5_000
@@ -37,13 +40,20 @@ class Attempt(NamedTuple):
     reached: int
     stop: Stop | None
     has_escaped: bool
+    pieces: int
     totals: Totals
     inner: Floats | None
     certifying: float
 
+    @property
+    def failed(self) -> bool:
+        return self.stop is not None and self.stop.status != "empty"
+
     def beats(self, other: "Attempt") -> bool:
         if self.reached != other.reached:
             return self.reached > other.reached
+        if self.factor is None and other.factor is not None:
+            return not other.beats(self)
         wide = ~(self.totals.flat | other.totals.flat)
         with np.errstate(all="ignore"):
             ratios = self.totals.widths[wide] / other.totals.widths[wide]
@@ -52,21 +62,38 @@ class Attempt(NamedTuple):
 
 @dataclass
 class _Widths:
-    totals: Totals
+    """Gives a family up once it is far wider than ``simulated``: summed widths, by last step."""
 
-    def observe(self, rows: list[Rows]) -> None:
+    totals: Totals
+    simulated: Floats | None = None
+
+    def observe(self, rows: list[Rows]) -> bool:
         self.totals.add_family(rows)
+        if self.simulated is None or not rows:
+            return True
+        least = self.simulated[rows[-1].steps[-1]]
+        return not (
+            (self.totals.widths > _HOPELESS * least) & ~self.totals.flat & (least > 0)
+        ).any()
 
     def conclude(self, family: Family) -> Attempt:
         stop = family.stop if family.stop and family.stop.status != "empty" else None
         reached = -1 if family.is_abandoned else family.step if stop else family.last_step
         started, inner = clock(), None
-        if family.fineness is None and stop is None:
+        if family.fineness is None and stop is None and not family.is_abandoned:
             inner = reached_widths(family.problem, self.totals, family.step)
         factor = family.fineness.factor if family.fineness else None
         escaped = family.population is not None and family.population.has_escaped
         return Attempt(
-            family.key, factor, reached, family.stop, escaped, self.totals, inner, clock() - started
+            family.key,
+            factor,
+            reached,
+            family.stop,
+            escaped,
+            family.most_pieces,
+            self.totals,
+            inner,
+            clock() - started,
         )
 
 
@@ -91,30 +118,59 @@ class Adapt:
         return population_of(self.problem, self.settings, factor, horizon)
 
     def _gap(self, attempt: Attempt) -> float | None:
-        inner = self.attempts[0].inner
-        if inner is None or attempt.stop != self.attempts[0].stop or not self._is_whole(attempt):
+        if (lone := self._lone) is None or lone.inner is None or attempt.stop != lone.stop:
             return None
-        return float(variable_gaps(attempt.totals, inner).max())
+        return (
+            float(variable_gaps(attempt.totals, lone.inner).max())
+            if self._is_whole(attempt)
+            else None
+        )
+
+    @property
+    def _lone(self) -> Attempt | None:
+        """The attempt with one piece, unless it was given up."""
+        return next((a for a in self.attempts if a.factor is None and a.reached >= 0), None)
 
     def _is_whole(self, attempt: Attempt) -> bool:
         return attempt.factor is None or self.problem.system.steps <= _TRIAL_STEPS
 
-    def _needs_more(self, last: Attempt) -> bool:
-        stopped = last.stop is not None and last.stop.status != "empty"
-        if stopped and (end := fate_of(self.problem, last.stop).last_step) is not None:
-            return last.factor is None and last.reached < _NEARLY_THERE * end
-        if last.factor is None:
-            return stopped or not (self._gap(last) or 0.0) <= TIGHT_ENOUGH
-        return last.factor < _SECOND_FINENESS and (stopped or last.has_escaped)
+    def _one_piece_is_enough(self, lone: Attempt) -> bool:
+        if lone.failed:
+            end = fate_of(self.problem, lone.stop).last_step
+            return end is not None and lone.reached >= _NEARLY_THERE * end
+        return (self._gap(lone) or 0.0) <= TIGHT_ENOUGH
+
+    def _wanted(self) -> list[float | None]:
+        """The attempts that would help, by their fineness. A map with switches tries many pieces
+        first, because one piece is slow across a switch, and seldom tight."""
+        lone, many = self._lone, [attempt for attempt in self.attempts if attempt.factor]
+        one: list[float | None] = [None] * (lone is None and self._tries_one_piece)
+        if not many:
+            if lone is not None and self._one_piece_is_enough(lone):
+                return []
+            return [1.0] if self.problem.has_switches or self.attempts else [*one, 1.0]
+        last = many[-1]
+        if not (last.failed or last.has_escaped):
+            return one * (last.pieces == 1)
+        ends = last.failed and fate_of(self.problem, last.stop).last_step is not None
+        return one + [_SECOND_FINENESS] * (len(many) == 1 and not ends)
 
     def next_trials(self, width: int, budget: Budget) -> list[Trial[Attempt]]:
-        last = self.attempts[-1] if self.attempts else None
-        if last is not None and (budget.exhausted(1, 0) or not self._needs_more(last)):
+        wanted, horizon = self._wanted(), min(self.problem.system.steps, _TRIAL_STEPS)
+        if not wanted or (self.attempts and budget.exhausted(1, 0)):
             return []
-        factor = _SECOND_FINENESS if last and last.factor else 1.0
-        horizon = min(self.problem.system.steps, _TRIAL_STEPS)
-        family = self._family(None if last is None and self._tries_one_piece else factor, horizon)
-        return [Trial(family, _Widths(Totals(self.problem.dimension)))]
+        family, examiner = self._family(wanted[0], horizon), _Widths(Totals(self.problem.dimension))
+        # Subdivision makes a loose piece slow, so it must not go on for long.
+        if family.fineness is None and not self.attempts and self._may_subdivide:
+            family.most_block, examiner.simulated = _WATCHED_BLOCK, summed_spreads(self.problem)
+        return [Trial(family, examiner)]
+
+    @property
+    def _may_subdivide(self) -> bool:
+        exact_degree = len(self.problem.function.basis.bernstein) - 1
+        return (
+            self.problem.program.degree or math.inf
+        ) > exact_degree and self.settings.time_limit is None
 
     def learn(self, findings: list[Attempt], budget: Budget) -> list[bytes]:
         (attempt,), best = findings, self.best

@@ -15,8 +15,8 @@ _SAFETY_FACTOR = 1.3
 
 
 class _StepCounter:
-    def observe(self, rows: list[Rows]) -> None:
-        pass
+    def observe(self, rows: list[Rows]) -> bool:
+        return True
 
     def conclude(self, family: Family) -> int:
         return family.step + 1

@@ -95,10 +95,11 @@ class Judge:
     searches: bool  # For a counterexample.
     margins: Floats | None = None
 
-    def observe(self, rows: list[Rows]) -> None:
+    def observe(self, rows: list[Rows]) -> bool:
         spec = spec_of(self.problem.system)
         self.margins = spec.unknown() if self.margins is None else self.margins
         spec.enter_rows(self.margins, rows)
+        return True
 
     def conclude(self, family: Family) -> Leaf:
         spec, margins = spec_of(self.problem.system), self.margins
@@ -112,14 +113,13 @@ class Judge:
         if margin <= 0 and spec.is_refuted(margins, family.intact) and grid.has_member(cell):
             verdict = "unsafe"
         leaf = Leaf(cell, verdict, margin, grid.share(cell), stop, vacuous)
-        if family.fineness is not None:
-            if family.is_abandoned:
-                return leaf._replace(verdict="undecided", pieces=0)
-            return leaf._replace(fineness=family.fineness, pieces=family.most_pieces)
+        if family.is_abandoned:
+            return leaf._replace(verdict="undecided", pieces=0)
+        leaf = leaf._replace(fineness=family.fineness, pieces=family.most_pieces)
         sampler = Sampler(grid, cell, spec.system.steps)
         if self.searches and verdict != "safe":
             leaf = _with_search(leaf, sampler, spec, margins)
-        if verdict == "undecided":
+        if verdict == "undecided" and family.fineness is None:
             span = spec.possible_margin(margins) - margin
             leaf = leaf._replace(side=_best_side(sampler, spec, stop, span))
         return leaf

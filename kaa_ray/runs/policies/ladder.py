@@ -47,10 +47,11 @@ class Ladder:
     def begin(cls, problem: Problem, settings: Settings) -> "Ladder":
         return cls(problem, settings, 1.0 if may_cut(problem, settings) else None)
 
-    def is_due(self, cells: int) -> bool:
-        """Whether halving, which has made this many cells, has had its share."""
-        if self.factor is None:
-            return False
+    def is_due(self, cells: int, leads: bool = False) -> bool:
+        """Whether halving, which has made this many cells, has had its share. It gets none while
+        the ladder ``leads``, nor before the first attempt on a map with switches."""
+        if self.factor is None or leads or (self.factor == 1 and self.problem.has_switches):
+            return self.factor is not None
         each = self.problem.system.steps * (sum(step_costs(self.problem)) + _CELL_OVERHEAD)
         return 2 * cells * each >= _HALVING_SHARE * Fineness(self.factor, 0, ()).work
 

@@ -39,7 +39,7 @@ class Pave:
         return cls(settings, whole, whole)
 
     @property
-    def progress(self) -> Progress:
+    def progress(self) -> Progress | None:
         return self.parts.progress
 
     def next_trials(self, width: int, budget: Budget) -> list[Trial[Leaf]]:

@@ -34,7 +34,7 @@ class Prove:
         return cls(settings.spec, Search(problem, Ladder.begin(problem, settings), settings.split))
 
     @property
-    def progress(self) -> Progress:
+    def progress(self) -> Progress | None:
         return self.search.progress
 
     def next_trials(self, width: int, budget: Budget) -> list[Trial[Leaf]]:

@@ -57,23 +57,24 @@ class Search:
         return all(leaf.verdict == "safe" for leaf in self.settled)
 
     @property
-    def progress(self) -> Progress:
+    def progress(self) -> Progress | None:
+        if self.on_trial is not None:
+            return None
         return Progress(self.count, None, f"pieces, {self.open_share:.1%} undecided")
 
     def families(self) -> list[Family]:
         return [replace(self._family(leaf.cell), fineness=leaf.fineness) for leaf in self.settled]
 
     def next_trials(self, width: int, budget: Budget) -> list[Trial[Leaf]]:
-        if not self.count:
+        if not self.count and not self.settled:
+            if self.split == 1 and self.ladder.is_due(0) and (trials := self._attempt(budget)):
+                return trials
             self.unexamined.extend(split_cells(self.grid, self.split, self.problem.system.steps))
             self.count = len(self.unexamined)
         cells = [self.unexamined.popleft() for _ in range(min(width, len(self.unexamined)))]
         while not cells:
-            if self._wants_ladder(budget) and (
-                family := self.ladder.next_family(budget, self.time_share)
-            ):
-                self.on_trial = replace(family)
-                return [Trial(family, Judge(self.problem, searches=False))]
+            if self._wants_ladder(budget) and (trials := self._attempt(budget)):
+                return trials
             if self._is_over(budget):
                 self._settle()
                 break
@@ -108,6 +109,12 @@ class Search:
         self.halves = []
         return replaced
 
+    def _attempt(self, budget: Budget) -> list[Trial[Leaf]]:
+        if (family := self.ladder.next_family(budget, self.time_share)) is None:
+            return []
+        self.on_trial = replace(family)
+        return [Trial(family, Judge(self.problem, searches=not self.count))]
+
     def _wants_ladder(self, budget: Budget) -> bool:
         """It can only show that all is safe. Its turn comes early if halving has ended."""
         if (
@@ -126,9 +133,10 @@ class Search:
     def _learn_from_ladder(self, leaf: Leaf, budget: Budget) -> list[bytes]:
         assert self.on_trial is not None
         key, self.on_trial = self.on_trial.key, None
-        if leaf.verdict != "undecided":
+        self.counterexample, self.sampled = leaf.counterexample, min(self.sampled, leaf.sampled)
+        if leaf.verdict != "undecided" or (self.counterexample and self.target is None):
             self.undecided.clear()
-            self.settled, self.ending = [leaf], ""
+            self.settled, self.ending = [leaf._replace(counterexample=None)], ""
             self.shares = dict.fromkeys(CLASSES, 0.0) | {leaf.verdict: leaf.share}
             return []
         self.ladder.climb(leaf.pieces, budget)

@@ -31,6 +31,7 @@ _STALL_FACTOR, _STALL_SHARE = 16, 0.95
 _BLAME_SHARE = 0.4
 # The next attempt aims at this share of the tolerance, but is finer by no less and no more than so.
 _AIM, _LEAST_STRIDE, _MOST_STRIDE = 0.7, 2.0, 8.0
+_SHOWN_GAP = 100.0
 
 
 class Leaf(NamedTuple):
@@ -55,9 +56,10 @@ class _Boxes:
 
     outer: Floats
 
-    def observe(self, rows: list[Rows]) -> None:
+    def observe(self, rows: list[Rows]) -> bool:
         for block in rows:
             widen(self.outer[block.steps.start : block.steps.stop], block.boxes)
+        return True
 
     def conclude(self, family: Family) -> Leaf:
         problem, grid, cell, stop = family.problem, family.grid, family.cell, family.stop
@@ -110,7 +112,10 @@ class Tolerance:
 
     @property
     def progress(self) -> Progress:
-        return Progress(self.count, None, f"pieces, gap {self.gap:.1%}")
+        count, gap = self.count, self.gap
+        if self.closest is not None and (closest := self._rank([self.closest])[1]) < gap:
+            count, gap = self.closest.pieces, closest
+        return Progress(count, None, "pieces" + f", gap {gap:.1%}" * (gap < _SHOWN_GAP))
 
     def next_trials(self, width: int, budget: Budget) -> list[Trial[Leaf]]:
         while not self.unexamined:
@@ -119,7 +124,9 @@ class Tolerance:
             limit = budget.exhausted(self.count, len(self.leaves))
             if limit or not self.to_split:  # Between rounds, which no number of workers changes.
                 self._judge(limit)
-                is_due = self.shortfall or (self.to_split and self.ladder.is_due(self.count))
+                is_due = self.shortfall or (
+                    self.to_split and self.ladder.is_due(self.count, self._ladder_leads())
+                )
                 if is_due and (family := self.ladder.next_family(budget)):
                     self.to_split.clear()
                     return [self._trial(family)]
@@ -142,9 +149,10 @@ class Tolerance:
         return discarded
 
     def chosen(self) -> list[Family]:
-        leaves, self.leaves = list(self.leaves.values()), {}
-        if self.closest is not None and self._rank([self.closest]) < self._rank(leaves):
-            leaves, self.gap = [self.closest], self._rank([self.closest])[1]
+        leaves = (
+            [self.closest] if self.closest and self._ladder_leads() else list(self.leaves.values())
+        )
+        self.gap, self.leaves = self._rank(leaves)[1], {}
         self.shortfall = "" if self._is_enough(leaves) else self.shortfall
         if self.shortfall:
             found = (
@@ -175,6 +183,10 @@ class Tolerance:
         """How many steps short of the attainable ones the leaves stop, and their gap."""
         bounded = min(len(leaf.outer) for leaf in leaves)
         return max(0, self.attainable + 1 - bounded), float(self._gaps(leaves, bounded)[0].max())
+
+    def _ladder_leads(self) -> bool:
+        leaves = list(self.leaves.values())
+        return self.closest is not None and self._rank([self.closest]) < self._rank(leaves)
 
     def _is_enough(self, leaves: list[Leaf]) -> bool:
         return self._rank(leaves) <= (0, self._tolerance)
