@@ -15,6 +15,7 @@ from kaa_ray.report.pages import make_figure
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 # Where the first two variables would make a dull picture.
 SHOWN = {
+    "motor": ["w", "i"],
     "quadcopter": ["h", "w"],
     "covid": ["SA", "A", "I"],
     "ebola": ["i", "q", "s"],

@@ -41,7 +41,7 @@ def _options(rng, entries):
     options |= {key: value for key, value in extras.items() if value and rng.random() < 0.25}
     task = rng.choice(["reach", "tolerance", "verify", "pave", "pave"])
     most = 3 if "max_boxes" in options else rng.choice([3, 8, 16])
-    options |= {"max_pieces": most} if task != "reach" else {}
+    options |= {"max_pieces": most} if task != "reach" or rng.random() < 0.95 else {}
     options |= {"tolerance": rng.choice([0.001, 0.1])} if task == "tolerance" else {}
     options |= {"pave": True} if task == "pave" else {}
     options |= {"undecided": 0.3} if task == "pave" and rng.random() < 0.4 else {}

@@ -19,11 +19,15 @@ _TOLERANCE, _WORK = 2e-3, 6e6  # at a fineness of 1
 _WORK_POWER = 1.25  # The work grows as this power of the fineness.
 # A longer run gets as much work for each step as one of this length.
 _FUNDED_STEPS = 2_500
-# This share of the work may be spent ahead of time. Savings and debts are spread over this share of
-# the steps, but no debt takes more than the third share of a step's income.
-_ADVANCE, _WINDOW, _MOST_REPAID = 0.45, 0.15, 0.4
-_LEAST_ROOM = 8
-_MOST_OVERHEAD = 12.0  # A piece counts as at most this many times the cost of its bare steps.
+# Trouble comes in bursts, so the first share of the work may be spent at any time, and the second
+# comes in step by step.
+_ADVANCE, _INCOME = 0.7, 0.45
+# Savings and debts are spread over this share of the steps, but no debt takes more than the second
+# share of a step's income.
+_WINDOW, _MOST_REPAID = 0.15, 0.4
+# Whatever the debt, there is room for the pieces whose bare steps the work pays for, within these.
+_LEAST_ROOMS = 8, 24
+_MOST_OVERHEAD = 6.0  # A piece counts as at most this many times the cost of its bare steps.
 
 
 class Fineness(NamedTuple):
@@ -85,20 +89,24 @@ class Account:
     credit: float
     window: float
     recent: tuple[float, float]
+    least_room: int
     spent: float = 0.0
 
     @classmethod
     def open(cls, problem: Problem, fineness: Fineness) -> "Account":
         steps, costs = min(problem.system.steps, _FUNDED_STEPS), step_costs(problem)
-        income, advance = (1 - _ADVANCE) * fineness.work / steps, _ADVANCE * fineness.work
-        return cls(costs, income, advance, _WINDOW * steps, (advance, advance / sum(costs) / 2))
+        income, advance = _INCOME * fineness.work / steps, _ADVANCE * fineness.work
+        least = int(np.clip(fineness.work / steps / sum(costs), *_LEAST_ROOMS))
+        return cls(
+            costs, income, advance, _WINDOW * steps, (advance, advance / sum(costs) / 2), least
+        )
 
     @property
     def room(self) -> int:
         """How many pieces it can afford."""
         allowed = self.income + max(self.credit / self.window, -_MOST_REPAID * self.income)
         each = min(self.recent[0] / (self.recent[1] or 1.0), _MOST_OVERHEAD * sum(self.costs))
-        return max(_LEAST_ROOM, int(allowed / each))
+        return max(self.least_room, int(allowed / each))
 
     def charge(self, deeds: Deeds, is_usual: bool = True) -> float:
         """Returns the work. Only what ``is_usual`` counts toward the cost of a piece."""

@@ -18,7 +18,7 @@ _RAPID_INNER = 0.4  # There the set has gaps at every scale, so filling one coun
 _FLATNESS = 1.5  # The bend of a flat piece, and the excess of a merge, in tolerances.
 # A full population accepts a merge with this many times that excess, and at this many times its
 # room accepts any. A merge that is refused above the last share of the room doubles the tolerance.
-_LOSSY, _OVERFULL, _TIGHT_SHARE = 3.0, 2.0, 0.3
+_LOSSY, _OVERFULL, _TIGHT_SHARE = 2.0, 2.5, 0.3
 _ROOMY_SHARE, _RECOVERY = 1 / 6, 1.5  # Below this share of the room, the tolerance falls again.
 
 

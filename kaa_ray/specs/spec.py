@@ -11,7 +11,7 @@ from kaa_ray.errors import InputError
 from kaa_ray.model.evaluate import output_intervals
 from kaa_ray.model.expression import Expr, linear_form, postorder, substitute
 from kaa_ray.model.system import System
-from kaa_ray.model.tape import at_step
+from kaa_ray.model.tape import GIVEN, OPERATION, STEP, SUM, Program, at_step
 from kaa_ray.numerics.jit import Floats, Ints
 from kaa_ray.optimize.settings import choose_effort
 from kaa_ray.pieces.rows import Rows
@@ -29,6 +29,12 @@ _MOST_EXACT_CHECKS = 300
 _MOST_WATCHED = 8
 
 
+def _varying_arguments(program: Program, node: int) -> int:
+    op, left, right, _ = program.tape.code[node].tolist()
+    arguments = program.tape.term_nodes[left:right].tolist() if op == SUM else [left, right]
+    return sum(bool(program.reads[argument]) for argument in arguments)
+
+
 class _Margin:
     """One comparison's margin. ``direction`` is its gradient, if it is linear."""
 
@@ -42,13 +48,22 @@ class _Margin:
         form = linear_form(expr)
         self.direction = form and tuple(form.get(name, Fraction(0)) for name in system.variables)
         self.is_oblique = self.direction is not None and sum(map(bool, self.direction)) > 1
+        # Intervals are exact for a chain of continuous functions of one variable.
+        code, reads = self.program.tape.code, self.program.reads
+        is_chain = self.program.uses.sum() == 1 and all(
+            op != STEP and _varying_arguments(self.program, node) <= 1
+            for node, op in enumerate(code[:, OPERATION].tolist())
+            if reads[node] and op != GIVEN
+        )
+        self._needs_bundle = self.is_oblique or (self.direction is None and not is_chain)
 
-    def over(self, rows: Rows) -> Floats:
-        """(lower, upper) at each step, over the bundle itself where its box would lose."""
+    def over(self, rows: Rows, so_far: Floats) -> Floats:
+        """(lower, upper) at each step. It is taken over the bundle itself where its box would lose,
+        unless other pieces have widened the bounds ``so_far`` beyond it."""
         bounds = output_intervals(at_step(self.program.tape, rows.first_step), rows.boxes)[:, 0]
-        for k, step in enumerate(rows.steps):
-            if self.direction is None or self.is_oblique:
-                self._narrow(bounds[k], self._over_bundle(rows.bundle(step), step))
+        matters = (bounds[:, 0] < so_far[:, 0]) | (bounds[:, 1] > so_far[:, 1])
+        for k in np.flatnonzero(matters).tolist() if self._needs_bundle else ():
+            self._narrow(bounds[k], self._over_bundle(rows.bundle(rows.steps[k]), rows.steps[k]))
         # What only rounding leaves open, such as a bound that the initial set touches, is settled
         # exactly.
         sizes = np.abs(bounds)
@@ -128,7 +143,8 @@ class Spec:
             margins[rows.steps.start : rows.steps.stop] = np.inf, -np.inf
         for rows in blocks:
             for k, margin in enumerate(self._margins):
-                widen(margins[rows.steps.start : rows.steps.stop, k], margin.over(rows))
+                so_far = margins[rows.steps.start : rows.steps.stop, k]
+                widen(so_far, margin.over(rows, so_far))
 
     def over_boxes(self, boxes: Floats) -> Floats:
         margins = self.unknown()

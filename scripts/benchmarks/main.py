@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 import beside_sapo
+import cutting
 import on_ray
 import one_process
 
@@ -22,6 +23,10 @@ SECTIONS = {
     "start-up": one_process.start_up,
     "dimension": one_process.dimension,
     "refinement": one_process.refinement,
+    "hard-models": cutting.hard_models,
+    "units": cutting.units,
+    "hard-tasks": cutting.hard_tasks,
+    "population-on-ray": cutting.population_on_ray,
     "growth": one_process.growth,
     "kernel": one_process.hottest_kernel,
     "workers": on_ray.workers,

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import ray
+from cutting import BUNDLED
 from measure import duration, figures_of, in_turn, print_table
 
 import kaa_ray as kr
@@ -86,6 +87,7 @@ def grain(options: Namespace) -> None:
                 ),
             )
             for name in bundled_models()
+            if name not in BUNDLED
         }
     worst = sorted(times, key=lambda name: 1.2 * times[name][0][0] - times[name][1][0])[:3]
     rows = ([name, *(duration(seconds) for (seconds,) in times[name])] for name in worst)

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
+from cutting import BUNDLED
 from matplotlib.figure import Figure
 from measure import duration, figures_of, in_turn, kaa_ray, one_core, print_table
 
@@ -46,7 +47,7 @@ def models(options: Namespace) -> None:
 
     print_table(
         ["model", "dimension", "steps", "computation", "process", "memory", "gap"],
-        map(row, bundled_models()),
+        (row(name) for name in bundled_models() if name not in BUNDLED),
     )
 
 

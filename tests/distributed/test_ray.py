@@ -2,6 +2,7 @@
 
 import pytest
 import ray
+from random_cases import Case
 from same_results import assert_same_results
 
 import kaa_ray as kr
@@ -40,6 +41,7 @@ def assert_same_bits(flowpipe, reference):
         ("stirred-tank", {"steps": 2, "optimizer": "branch-and-bound"}),
         ("sir", {"steps": 5, "templates": kr.Dynamic(1, 2), "transform": "ofo", "split": 2}),
         ("covid", {"steps": 5, "templates": kr.Static(), "method": "paper"}),
+        ("friction", {"steps": 5, "max_pieces": 4}),
     ],
 )
 def test_in_process_and_both_grains_give_the_same_bits(model, options):
@@ -68,6 +70,18 @@ def test_grain_auto_ships_heavy_steps_only():
     assert min(kr.reach("vanderpol", ray="local").ray_tasks for _ in range(2)) < 10
     heavy = shipped("coupled-vanderpol", steps=16, **HEAVY)
     assert_same_bits(heavy, kr.reach("coupled-vanderpol", steps=16, **HEAVY))
+
+
+def test_pieces_that_come_and_go_run_in_parallel():
+    flowpipe = shipped("thermostat")
+    assert flowpipe.pieces > 20
+    assert_same_bits(flowpipe, kr.reach("thermostat"))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_runs_give_the_same_bits(seed):
+    here, there = (Case(seed).run(ray=where) for where in ("off", "local"))
+    assert_same_bits(getattr(there, "flowpipe", there), getattr(here, "flowpipe", here))
 
 
 @pytest.mark.parametrize("options", [{"split": 60}, {"tolerance": 1e-3, "scale": 2}])

@@ -12,6 +12,7 @@ from oracle import assert_sound, trajectories
 import kaa_ray as kr
 from kaa_ray.readers.bundled import bundled_models
 
+CUT = {"vanderpol-wide", "henon", "bounce", "thermostat", "motor"}  # See test_population.py.
 SIX = ("vanderpol", "jet-engine", "neuron", "sir", "coupled-vanderpol", "covid")
 SETTINGS = {
     "default": {},
@@ -50,10 +51,11 @@ def test_the_papers_models_with_every_strategy(name, setting):
     assert_sound(flowpipe, paths=paths_of(name))
 
 
-@pytest.mark.parametrize("name", sorted(set(bundled_models()) - set(SIX)))
+@pytest.mark.parametrize("name", sorted(set(bundled_models()) - set(SIX) - CUT))
 def test_every_other_bundled_model_completes(name):
     flowpipe = kr.reach(name)
     assert flowpipe.status == "completed"
+    assert flowpipe.pieces == 1 or name == "friction"
     assert_sound(flowpipe, count=3)
 
 
