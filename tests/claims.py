@@ -1,5 +1,6 @@
 """Checks every claim of a random run against the oracle."""
 
+import itertools
 import random
 import tempfile
 from contextlib import contextmanager
@@ -39,6 +40,28 @@ def witnesses_noted():
         yield noted
 
 
+def _combinations(points, is_box):
+    """In a box, each coordinate may come from another of the points."""
+    if not is_box:
+        return list({tuple(point.values()): point for point in points}.values())
+    ends = [{min(p[name] for p in points), max(p[name] for p in points)} for name in points[0]]
+    return [dict(zip(points[0], values, strict=True)) for values in itertools.product(*ends)]
+
+
+def superposed(oracle, starts, inputs, steps):
+    """Real trajectories that are extreme at some step, if the system is linear."""
+    keys = [key for table in START for key in oracle.file.get(table, {})]
+    starts = _combinations(starts, set(keys) <= set(oracle.variables))
+    inputs = _combinations(inputs, set(oracle.file.get("inputs", {})) <= set(oracle.inputs))
+    held = [inputs[0]] * steps
+    free = [oracle.trajectory(start, held) for start in starts]
+    pushed = [oracle.trajectory(starts[0], [point, *held[1:]]) for point in inputs]
+    for step, name, best in itertools.product(range(steps + 1), oracle.variables, (min, max)):
+        start = best(free, key=lambda states: states[step][name])[0]
+        picks = [best(pushed, key=lambda states: states[step - k][name]) for k in range(step)]
+        yield oracle.trajectory(start, [inputs[pushed.index(states)] for states in picks])
+
+
 def assert_gap_holds(flowpipe, witnesses):
     """Real, surviving trajectories are as far apart as the gap says."""
     if flowpipe.gap is None:
@@ -48,11 +71,18 @@ def assert_gap_holds(flowpipe, witnesses):
     def real(names, member, *tables):
         return oracle.member({n: low for n, (low, _) in zip(names, member, strict=True)}, *tables)
 
-    paths = []
+    paths, starts, used = [], [], []
     for start, inputs in set(filter(None, witnesses)):
         points = {member: real(model.inputs, member, "inputs") for member in set(inputs)}
         sequence = [points[inputs[k % len(inputs)]] for k in range(flowpipe.steps)]
-        paths.append(oracle.trajectory(real(model.variables, start, *START), sequence))
+        starts, used = [*starts, real(model.variables, start, *START)], [*used, *points.values()]
+        paths.append(oracle.trajectory(starts[-1], sequence))
+    if (
+        paths
+        and model.system.program(model.system.laws, True).degree in (0, 1)
+        and "assume" not in oracle.file
+    ):
+        paths += superposed(oracle, starts, used, flowpipe.steps)
     for j, name in enumerate(model.variables):
         by_step = [
             [states[k][name] for states in paths if k < len(states) and states[k]]

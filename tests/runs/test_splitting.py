@@ -53,8 +53,8 @@ def test_a_tolerance_is_met_and_dense_simulation_agrees(name, scale, tolerance):
 
 
 def test_pieces_that_diverge_are_split_again():
-    assert kr.reach("jet-engine", scale=3).status == "diverged"
-    assert kr.reach("jet-engine", scale=3, tolerance=100).status == "completed"
+    assert kr.reach("jet-engine", scale=3, max_pieces=1).status == "diverged"
+    assert kr.reach("jet-engine", scale=3, tolerance=100, method="paper").status == "completed"
 
 
 @pytest.mark.parametrize("limit", [("--max-pieces", 3), ("--time-limit", 1e-6)])

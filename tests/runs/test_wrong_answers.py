@@ -162,7 +162,7 @@ def test_a_vacuous_proof_says_so(cli, write):
 
 
 def test_a_proof_that_is_vacuous_in_part_or_beyond_what_the_bounds_show():
-    (warning,) = kr.verify(dropping("y > 0"), "always[1,5] x >= 0.9").warnings
+    (warning,) = kr.verify(dropping("y > 0"), "always[1,5] x >= 0.9", split=2).warnings
     assert "partly vacuous" in warning
     law = {"x": "x", "y": "sin(x)^2 + cos(x)^2"}
     hidden = kr.Model(next=law, initial={"x": (0, 9), "y": 0}, assume=["y <= 0.999999"], steps=1)

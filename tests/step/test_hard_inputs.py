@@ -134,7 +134,7 @@ def test_an_explosion_keeps_its_finished_steps(cli, write):
     )
     assert (outcome.status, outcome.json["status"], outcome.json["steps"]) == (3, "diverged", 7)
     assert "step 8" in outcome.err
-    assert "--split" in outcome.err
+    assert "The system itself blows up" in outcome.err
     assert kr.open_results("r")[0][7].contains([3**128])
 
 

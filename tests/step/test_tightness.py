@@ -120,7 +120,7 @@ def test_more_boxes_and_more_precision_tighten_branch_and_bound():
     grid = np.linspace(-2, 2, 10**6)
     true = np.ptp(grid * np.sin(9 * grid) + np.exp(-(grid**2)))
     capped, coarse, fine = (
-        kr.reach(model, optimizer="branch-and-bound", **effort)[1].volume
+        kr.reach(model, optimizer="branch-and-bound", max_pieces=1, **effort)[1].volume
         for effort in ({"max_boxes": 2}, {"precision": 0.05}, {"precision": 1e-9})
     )
     assert true <= fine < coarse < capped

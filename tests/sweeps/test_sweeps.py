@@ -186,8 +186,9 @@ def interrupted(plan, folder, monkeypatch, stretches):
         {"split": 5},
         {"tolerance": 1e-3, "model": "jet-engine"},
         {"pave": True, "spec": "always y <= 2.7", "scale": 30, "undecided": 0.3},
+        {"model": "henon", "steps": 40},
     ],
-    ids=["history", "split", "tolerance", "paving"],
+    ids=["history", "split", "tolerance", "paving", "population"],
 )
 def test_every_kind_of_run_resumes_from_a_checkpoint_with_the_same_bits(
     tmp_path, monkeypatch, options
