@@ -68,7 +68,7 @@ class Deeds(NamedTuple):
 
 
 def step_costs(problem: Problem) -> tuple[float, float]:
-    """The work of one piece's step: that of its linear programs, and that of its polynomials."""
+    """The work of one piece's step: that of its linear programs and volume, and that of its polynomials."""
     n, operations = problem.dimension, problem.function.tape.code[:, OPERATION]
     q, rows = int(problem.bending.sum()), len(problem.fixed_directions) + TEMPLATES * n
     degree = flow_degree(q, len(operations))
@@ -76,7 +76,8 @@ def step_costs(problem: Problem) -> tuple[float, float]:
         np.isin(operations, (PRODUCT, SQUARE)).sum() + degree * (operations < FUNCTION_COUNT).sum()
     )
     expansion = 1.5e-3 * products * math.comb(2 * q + degree, degree) + 0.4 * len(operations)
-    return 20 + 0.14 * n * rows**2, float(expansion)
+    volume = 50 if n == 3 else 0
+    return 26 + 0.085 * n * rows**2 + volume, float(expansion)
 
 
 @dataclass

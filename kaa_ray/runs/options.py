@@ -93,7 +93,7 @@ class Settings:
         None,
         "positive",
         "R",
-        "Split until the widths are provably within 1+R of the true ones.",
+        "Refine until the widths are provably within 1+R of the true ones.",
         command="run",
     )
     time_limit: float | None = _option(
@@ -103,7 +103,7 @@ class Settings:
         4_096,
         "whole",
         "N",
-        "Stop refining at N pieces (default 4096, and 100000 for verify).",
+        "At most N pieces (default 4096, and 100000 for verify). 1 forbids cutting.",
         1,
         limits.PIECES,
     )

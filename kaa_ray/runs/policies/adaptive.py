@@ -23,7 +23,7 @@ TIGHT_ENOUGH = 0.08  # One piece with this gap is kept.
 _WORTH_PIECES = 0.98  # Many pieces must bring the widths down to this share.
 _SECOND_FINENESS = STRIDE
 # One piece is given up at this many times the simulated widths. It is looked at this often.
-_HOPELESS, _WATCHED_BLOCK = 2.0, 25
+_HOPELESS, _WATCHED_BLOCK = 1.4, 10
 # A trial's rows are held, so a trial is short. One piece is tried only where it has at most this
 # many steps, times the dimension squared. Many pieces are tried on this many steps at most.
 _LONE_VALUES, _TRIAL_STEPS = 100_000, 5_000
