@@ -125,7 +125,7 @@ def first_compilation(module: str) -> Iterator[bool]:
     if marker.exists():
         yield False
         return
-    _log.info("Compiling the kernels for this machine. This happens once, and takes about 20 s.")
+    _log.info("Compiling the kernels for this machine. This happens once, and takes about 40 s.")
     with clock_stopped(), _locked(marker):
         yield not marker.exists()
         marker.touch()

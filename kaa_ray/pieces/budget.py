@@ -15,7 +15,7 @@ from kaa_ray.step.flow import flow_degree
 from kaa_ray.step.lean import TEMPLATES
 from kaa_ray.step.problem import Problem
 
-_TOLERANCE, _WORK = 2e-3, 6e6  # at a fineness of 1
+_TOLERANCE, _WORK = 2e-3, 5.5e6  # at a fineness of 1
 _WORK_POWER = 1.25  # The work grows as this power of the fineness.
 # A longer run gets as much work for each step as one of this length.
 _FUNDED_STEPS = 2_500
@@ -68,16 +68,16 @@ class Deeds(NamedTuple):
 
 
 def step_costs(problem: Problem) -> tuple[float, float]:
-    """The work of one piece's step: that of its linear programs and volume, and that of its polynomials."""
+    """The work of one piece's step: on its linear programs and volume, and on its polynomials."""
     n, operations = problem.dimension, problem.function.tape.code[:, OPERATION]
     q, rows = int(problem.bending.sum()), len(problem.fixed_directions) + TEMPLATES * n
     degree = flow_degree(q, len(operations))
-    products = (
-        np.isin(operations, (PRODUCT, SQUARE)).sum() + degree * (operations < FUNCTION_COUNT).sum()
-    )
-    expansion = 1.5e-3 * products * math.comb(2 * q + degree, degree) + 0.4 * len(operations)
+    functions = (operations < FUNCTION_COUNT).sum()
+    products = np.isin(operations, (PRODUCT, SQUARE)).sum() + degree * functions
+    multiplications = products * math.comb(2 * q + degree, degree)
+    expansion = 1.5e-3 * multiplications + 8 * functions + 0.4 * len(operations)
     volume = 50 if n == 3 else 0
-    return 26 + 0.085 * n * rows**2 + volume, float(expansion)
+    return 25 + 0.1 * n * rows**2 + volume, float(expansion)
 
 
 @dataclass

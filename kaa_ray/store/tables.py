@@ -22,6 +22,7 @@ Record = Mapping[str, Any]
 FORMAT_VERSION = 2
 # Format 1 has no column for the version, and only this one wrote it.
 _VERSION_OF_FORMAT_1 = "0.1.0"
+_BLOCKS_IN_BATCH = 64
 VERSION_KEY, MODELS_KEY = b"kaa_ray.format_version", b"kaa_ray.models"
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
@@ -195,7 +196,9 @@ def bundles_batch(blocks: Sequence[tuple[str, Rows]]) -> Any:
 
 
 def flowpipe_table(outcome: Outcome) -> Any:
-    batches = [bundles_batch([(outcome.summary.run, rows)]) for rows in outcome.rows()]
+    blocks = [(outcome.summary.run, rows) for rows in outcome.rows()]
+    starts = range(0, len(blocks), _BLOCKS_IN_BATCH)
+    batches = [bundles_batch(blocks[k : k + _BLOCKS_IN_BATCH]) for k in starts]
     described = metadata([outcome.model.to_toml()])
     return pa.Table.from_batches(batches).replace_schema_metadata(described)
 
