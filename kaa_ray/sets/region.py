@@ -76,10 +76,15 @@ class Region:
         return None
 
     def on_boundary(self, member: Member) -> Member:
-        """The member with values next to a bound, such as 0.1, moved exactly onto it."""
+        """The member with values next to a rational bound, such as 0.1, moved exactly onto it."""
         moved = tuple(
             next((end for end in ends if abs(end - x) <= abs(end) / 10**15), x)
-            for (x, _), ends in zip(member, self._candidates.box, strict=True)
+            for (x, _), ends in zip(member, self.outer.box, strict=True)
+        )
+        # The outer end of an irrational bound is outside the set.
+        moved = tuple(
+            new if low <= new <= high else x
+            for new, (x, _), (low, high) in zip(moved, member, self._candidates.box, strict=True)
         )
         return self._certified(moved) or member
 

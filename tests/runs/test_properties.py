@@ -15,6 +15,7 @@ from kaa_ray.runs.options import OPTIONS
 
 CHOICES = {name: option.choices for name, option in OPTIONS.items() if option.choices}
 SEEDS = range(300)
+TELLING_SEEDS = (595,)  # Rare combinations, from the long version.
 # Where a run is computed and whom it tells. test_ray.py moves random cases to Ray.
 NOT_OPTIONS = {"model", "templates", "ray", "grain", "workers", "out", "progress"}
 FEATURES = {
@@ -51,7 +52,7 @@ EXCLUSIVE = [
 ]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, *TELLING_SEEDS])
 def test_every_claim_of_a_random_run_holds(seed):
     check(Case(seed))
 
