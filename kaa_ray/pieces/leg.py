@@ -35,7 +35,8 @@ from kaa_ray.step.transform import Stop, restarted_flow
 _EAGER = 0.03
 _PATIENCE = 4.0  # A piece that no cut helps gets this many times its tolerance.
 # A piece may bend by this many times the flatness. Its bundles are convex, so more shows in them.
-_MOST_BEND = 12.0
+# Beyond the plane, straightening takes ever more pieces, so each dimension allows more.
+_MOST_BEND, _BEND_FOR_A_DIMENSION = 12.0, 4.0
 
 
 class Numbered(NamedTuple):
@@ -75,7 +76,8 @@ class _Runner:
     def __init__(self, orders: Orders, first_step: int, executor: Executor) -> None:
         self.orders, self.lean, self.executor = orders, lean_of(orders.problem), executor
         self.leg, self.first_step, self.born = Leg(), first_step, 0
-        self.limits = Limits(orders.scales, _EAGER * orders.tolerance, _MOST_BEND * orders.flatness)
+        bend = _MOST_BEND * _BEND_FOR_A_DIMENSION ** max(0, int(orders.problem.bending.sum()) - 2)
+        self.limits = Limits(orders.scales, _EAGER * orders.tolerance, bend * orders.flatness)
 
     def run(self, piece: Numbered) -> Leg:
         waiting = [piece]
