@@ -1,6 +1,5 @@
 """The default: one piece where that is tight, and otherwise pieces that are cut and merged."""
 
-import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -72,9 +71,8 @@ class _Widths:
         if self.simulated is None or not rows:
             return True
         least = self.simulated[rows[-1].steps[-1]]
-        return not (
-            (self.totals.widths > _HOPELESS * least) & ~self.totals.flat & (least > 0)
-        ).any()
+        is_hopeless = (self.totals.widths > _HOPELESS * least) & (least > 0) & ~self.totals.flat
+        return not is_hopeless.any()
 
     def conclude(self, family: Family) -> Attempt:
         stop = family.stop if family.stop and family.stop.status != "empty" else None
@@ -108,9 +106,8 @@ class Adapt:
 
     @property
     def _tries_one_piece(self) -> bool:
-        return self.problem.system.steps <= max(
-            _TRIAL_STEPS, _LONE_VALUES / self.problem.dimension**2
-        )
+        most = max(_TRIAL_STEPS, _LONE_VALUES / self.problem.dimension**2)
+        return self.problem.system.steps <= most
 
     def _family(self, factor: float | None, horizon: int | None = None) -> Family:
         if factor is None:
@@ -118,13 +115,16 @@ class Adapt:
         return population_of(self.problem, self.settings, factor, horizon)
 
     def _gap(self, attempt: Attempt) -> float | None:
-        if (lone := self._lone) is None or lone.inner is None or attempt.stop != lone.stop:
+        """From the one piece's inner widths, where they cover the same steps."""
+        lone = self._lone
+        if (
+            not lone
+            or lone.inner is None
+            or attempt.stop != lone.stop
+            or not self._is_whole(attempt)
+        ):
             return None
-        return (
-            float(variable_gaps(attempt.totals, lone.inner).max())
-            if self._is_whole(attempt)
-            else None
-        )
+        return float(variable_gaps(attempt.totals, lone.inner).max())
 
     @property
     def _lone(self) -> Attempt | None:
@@ -160,29 +160,25 @@ class Adapt:
         if not wanted or (self.attempts and budget.exhausted(1, 0)):
             return []
         family, examiner = self._family(wanted[0], horizon), _Widths(Totals(self.problem.dimension))
-        # Subdivision makes a loose piece slow, so it must not go on for long.
-        if family.fineness is None and not self.attempts and self._may_subdivide:
+        # Subdivision makes a loose piece slow. Under a time limit it may be all that there is.
+        may_give_up = not self.attempts and self.settings.time_limit is None
+        if family.fineness is None and may_give_up and self._may_subdivide:
             family.most_block, examiner.simulated = _WATCHED_BLOCK, summed_spreads(self.problem)
         return [Trial(family, examiner)]
 
     @property
     def _may_subdivide(self) -> bool:
-        exact_degree = len(self.problem.function.basis.bernstein) - 1
-        return (
-            self.problem.program.degree or math.inf
-        ) > exact_degree and self.settings.time_limit is None
+        degree = self.problem.program.degree
+        return degree is None or degree >= len(self.problem.function.basis.bernstein)
 
     def learn(self, findings: list[Attempt], budget: Budget) -> list[bytes]:
         (attempt,), best = findings, self.best
         self.attempts.append(attempt)
         # A trial on the first steps alone that holds is preferred to one piece that does not.
-        holds = (
-            not self._is_whole(attempt)
-            and attempt.reached == _TRIAL_STEPS
-            and not attempt.has_escaped
-        )
-        self.best = attempt if best is None or holds or attempt.beats(best) else best
-        return [other.key for other in self.attempts if other is not self.best]
+        holds = attempt.reached == _TRIAL_STEPS and not attempt.has_escaped
+        wins = best is None or attempt.beats(best) or (holds and not self._is_whole(attempt))
+        self.best = best = attempt if wins or best is None else best
+        return [other.key for other in self.attempts if other.key != best.key]
 
     def chosen(self) -> list[Family]:
         assert self.best is not None

@@ -117,18 +117,10 @@ class Search:
 
     def _wants_ladder(self, budget: Budget) -> bool:
         """It can only show that all is safe. Its turn comes early if halving has ended."""
-        if (
-            self.counterexample
-            or self.shares["unsafe"]
-            or not self._open_leaves
-            or self.ladder.factor is None
-        ):
+        is_open = self.undecided or not self.is_safe
+        if self.counterexample or self.shares["unsafe"] or not is_open or not self.ladder.factor:
             return False
         return not self.undecided or self.ladder.is_due(self.count) or self._is_over(budget)
-
-    @property
-    def _open_leaves(self) -> bool:
-        return bool(self.undecided) or not self.is_safe
 
     def _learn_from_ladder(self, leaf: Leaf, budget: Budget) -> list[bytes]:
         assert self.on_trial is not None
@@ -151,11 +143,8 @@ class Search:
         """An open proof keeps the bounds that came closest to it."""
         self.settled += self.undecided
         self.undecided.clear()
-        if (
-            self.closest
-            and self.target is None
-            and self.closest.margin > min(leaf.margin for leaf in self.settled)
-        ):
+        margin = min((leaf.margin for leaf in self.settled), default=np.inf)
+        if self.closest and self.target is None and self.closest.margin > margin:
             self.settled = [self.closest]
 
     def _family(self, cell: Cell) -> Family:
