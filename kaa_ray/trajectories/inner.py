@@ -130,7 +130,7 @@ def inner_boxes(
     starts, inputs = zip(*(witness.boxes() for witness in witnesses), strict=True)
     period = np.arange(max(map(len, inputs)))
     repeated = np.array([own[period % len(own)] for own in inputs])
-    replay = Replay(grid.problem.function.tape, np.array(starts), repeated)
+    replay = Replay(grid.problem.function.tape, np.array(starts), repeated, careful=thorough > 0)
     survivors = np.ones((len(starts), 1), dtype=np.bool_)
     for first in range(0, max(1, steps), BLOCK):
         boxes = replay.advance(min(BLOCK, steps - first))

@@ -21,6 +21,7 @@ Boxes = Annotated[Floats, "trajectory step variable end"]
 
 BLOCK = 500  # Steps to replay at once, which bounds memory.
 _GENERATORS_PER_DIMENSION = 5  # the zonotope's order: more wraps less, and costs more
+_CAREFUL_GENERATORS = 40  # A careful replay has at least this many, and so lasts longer.
 
 
 @inlined
@@ -82,10 +83,11 @@ class Replay:
     """Trajectories from ``starts[trajectory, variable]``, under ``inputs[trajectory, step,
     input]``, which repeat if they are short. Each entry is a thin interval (lower, upper)."""
 
-    def __init__(self, tape: Tape, starts: Floats, inputs: Boxes) -> None:
+    def __init__(self, tape: Tape, starts: Floats, inputs: Boxes, careful: bool = False) -> None:
         count, n, _ = starts.shape
+        generators = max(_GENERATORS_PER_DIMENSION * n, _CAREFUL_GENERATORS * careful)
         self._tape, self._inputs, self._boxes, self._step = tape, inputs, starts, 0
-        self._terms = np.zeros((count, n, 1 + _GENERATORS_PER_DIMENSION * n))
+        self._terms = np.zeros((count, n, 1 + generators))
         self._terms[:, :, 0] = starts[:, :, LOWER]
         self._terms[:, range(n), range(1, n + 1)] = GROW * (
             starts[:, :, UPPER] - starts[:, :, LOWER]

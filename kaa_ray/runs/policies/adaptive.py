@@ -187,4 +187,12 @@ class Adapt:
     def conclude(self, reached: Reached) -> Conclusion:
         assert self.best is not None
         certifying = sum(attempt.certifying for attempt in self.attempts)
-        return Conclusion(gap=self._gap(self.best), may_split=True, certifying=certifying)
+        was_hurried = (
+            self.settings.time_limit is not None
+            and self.best.failed
+            and (self._wanted() or self.attempts[-1].reached < 0)
+        )
+        shortfall = (
+            "The time limit ended the cutting (raise it with --time-limit)." if was_hurried else ""
+        )
+        return Conclusion(shortfall, self._gap(self.best), may_split=True, certifying=certifying)
