@@ -25,6 +25,8 @@ _LEAST_SHARE_SECONDS = 0.004
 _PIECES_SHARE_SECONDS, _MOST_PIECES_IN_SHARE = 0.3, 32
 # Each worker has this many shares left. More balances better, but makes more tasks.
 _SHARES_AHEAD = 2.5
+# Items differ much in cost, so each worker gets this many shares of them, as it becomes free.
+_SHARES_OF_ITEMS = 6
 # Its multiples, modulo 1, spread most evenly.
 _GOLDEN_SECTION = 0.618
 
@@ -150,7 +152,7 @@ class RayExecutor:
 
     def map(self, task: Callable[[Item, Executor], Result], items: Sequence[Item]) -> list[Result]:
         helpers = 0 if self.by_pair or len(items) < 2 else self.ready_helpers()
-        shares = min(len(items), 1 + helpers)
+        shares = min(len(items), (1 + helpers) * _SHARES_OF_ITEMS if helpers else 1)
         here: Executor = InProcess() if helpers else self
 
         def send(k: int) -> Any:
