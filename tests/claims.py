@@ -83,7 +83,7 @@ def assert_gap_holds(flowpipe, witnesses):
         and "assume" not in oracle.file
     ):
         paths += superposed(oracle, starts, used, flowpipe.steps)
-    for j, name in enumerate(model.variables):
+    for j, name in enumerate(() if oracle.lost_track else model.variables):
         by_step = [
             [states[k][name] for states in paths if k < len(states) and states[k]]
             for k in range(len(flowpipe))

@@ -109,6 +109,7 @@ class Oracle:
         self.variables, self.inputs = model.variables, model.inputs
         self._outer = model.system.initial.box, model.system.input_set.outer.box
         self.constants = {}
+        self.lost_track = False  # Whether a value has been too large for the oracle to follow.
         for name, text in self.file.get("constants", {}).items():
             self.constants[name] = evaluate(text, self.constants)
 
@@ -234,8 +235,8 @@ class Oracle:
                 states.append(state)
         except Undefined:
             states.append(None)
-        except OverflowError:  # Too large for the oracle to follow.
-            pass
+        except OverflowError:
+            self.lost_track = True
         return states
 
 

@@ -15,7 +15,7 @@ from kaa_ray.runs.options import OPTIONS
 
 CHOICES = {name: option.choices for name, option in OPTIONS.items() if option.choices}
 SEEDS = range(300)
-TELLING_SEEDS = (595,)  # Rare combinations, from the long version.
+TELLING_SEEDS = (595, 5374, 7398)  # Rare combinations, from the long version.
 # Where a run is computed and whom it tells. test_ray.py moves random cases to Ray.
 NOT_OPTIONS = {"model", "templates", "ray", "grain", "workers", "out", "progress"}
 FEATURES = {
