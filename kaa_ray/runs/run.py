@@ -5,6 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from kaa_ray.numerics.interrupts import safe_interrupts
 from kaa_ray.numerics.jit import clock
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.family import Family
@@ -119,6 +120,7 @@ class Run:
         left = len(self.running) + len(self.waiting)
         return Progress(self.tally.families - left, self.tally.families, "pieces")
 
+    @safe_interrupts()
     def work(self, executor: Executor) -> list[Rows]:
         """The flowpipe's next rows, if this call found any."""
         started = clock()
@@ -129,6 +131,7 @@ class Run:
         self.elapsed += clock() - started
         return rows
 
+    @safe_interrupts()
     def summary(self) -> Summary:
         assert self.tally is not None
         conclusion = self.policy.conclude(self.tally.reached)
