@@ -35,7 +35,7 @@ class Tally:
                 self._union.add(rows)
             self.last_step = max(self.last_step, rows.steps[-1])
         self._pieces += family.most_pieces if family.finished else 0
-        if (stop := family.stop) and stop.status != "empty":
+        if (stop := family.stop) and stop.is_failure:
             self._stop = min(self._stop or stop, stop, key=lambda s: (s.step, s.status, s.cause))
         return [
             rows._replace(piece=rows.piece * self.families + place, vertices=()) for rows in blocks

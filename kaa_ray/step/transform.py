@@ -38,6 +38,11 @@ class Stop(NamedTuple):
     step: int
     cause: str = ""
 
+    @property
+    def is_failure(self) -> bool:
+        """An empty set is an answer. The others leave the later steps unknown."""
+        return self.status != "empty"
+
 
 def _context(problem: Problem, step: int, bundle: Bundle) -> Context:
     return Context(

@@ -160,12 +160,13 @@ def reached_widths(problem: Problem, outer: Totals, steps: int) -> Floats:
     """Each variable's true widths, summed over the steps, are at least this."""
     grid, n = grid_of(problem, False), problem.dimension
     keep, best = 12 + 2 * n, np.zeros(n)
-    for thorough in (0, thorough_count(problem, steps)):
+    affordable = thorough_count(problem, steps)
+    can_improve = affordable >= 2 * n and not is_affine(problem)
+    for thorough in (0, affordable):
         widths = np.zeros(n)
         for block in inner_boxes(grid, grid.whole, steps, _TRIES, keep, thorough):
             widths = running_sum(widths, inner_widths(block))
         best = np.maximum(best, widths)
-        is_done = is_affine(problem) or thorough_count(problem, steps) < 2 * n
-        if is_done or variable_gaps(outer, best).max() <= _WORTH_MORE:
+        if not can_improve or variable_gaps(outer, best).max() <= _WORTH_MORE:
             break
     return best

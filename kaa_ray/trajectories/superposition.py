@@ -69,8 +69,8 @@ def affine_boxes(sampler: Sampler, steps: int) -> Iterator[Floats] | None:
     pushes = _choices(system.input_set, held, [other.inputs[0] for other in others])
     firsts = [start, *starts.members, *[start] * len(pushes.members)]
     inputs = [held] * (1 + len(starts.members)) + pushes.members
-    boxes = (np.array(list(map(enclosing_box, members))) for members in (firsts, inputs))
-    first_boxes, input_boxes = next(boxes), next(boxes).reshape(len(inputs), 1, -1, 2)
+    first_boxes = np.array(list(map(enclosing_box, firsts)))
+    input_boxes = np.array(list(map(enclosing_box, inputs))).reshape(len(inputs), 1, -1, 2)
     tape = sampler.grid.problem.function.tape
     replays: list[AffineReplay | Replay] = [AffineReplay(tape, first_boxes, input_boxes[:, 0])]
     if len(start) <= _CHEAP_DIMENSION:

@@ -46,7 +46,7 @@ class Attempt(NamedTuple):
 
     @property
     def failed(self) -> bool:
-        return self.stop is not None and self.stop.status != "empty"
+        return self.stop is not None and self.stop.is_failure
 
     def beats(self, other: "Attempt") -> bool:
         if self.reached != other.reached:
@@ -75,7 +75,7 @@ class _Widths:
         return not is_hopeless.any()
 
     def conclude(self, family: Family) -> Attempt:
-        stop = family.stop if family.stop and family.stop.status != "empty" else None
+        stop = family.stop if family.stop and family.stop.is_failure else None
         reached = -1 if family.is_abandoned else family.step if stop else family.last_step
         started, inner = clock(), None
         if family.fineness is None and stop is None and not family.is_abandoned:

@@ -74,7 +74,7 @@ def _reason(search: Search, margin: float, sampled: float) -> str:
     )
     found = f"Neither a proof nor a counterexample was found: {ending}."
     stops = [leaf.stop for leaf in search.settled if leaf.verdict == "undecided" and leaf.stop]
-    if obstacles := [stop for stop in stops if stop.status != "empty"]:
+    if obstacles := [stop for stop in stops if stop.is_failure]:
         first = min(obstacles, key=lambda stop: stop.step)
         return (
             f"{found} A piece has no bound from step {first.step} on "

@@ -63,7 +63,7 @@ class _Boxes:
 
     def conclude(self, family: Family) -> Leaf:
         problem, grid, cell, stop = family.problem, family.grid, family.cell, family.stop
-        stop, steps = stop if stop and stop.status != "empty" else None, problem.system.steps
+        stop, steps = stop if stop and stop.is_failure else None, problem.system.steps
         outer = self.outer[: stop.step] if stop else self.outer
         if family.is_abandoned:
             return Leaf(cell, outer[:0], outer[:0], stop, pieces=0)
