@@ -27,6 +27,9 @@ _ADVANCE, _INCOME = 0.7, 0.45
 _WINDOW, _MOST_REPAID = 0.15, 0.4
 # Whatever the debt, there is room for the pieces whose bare steps the work pays for, within these.
 _LEAST_ROOMS = 8, 24
+# Too few pieces let the bounds escape, which wastes all the work. So up to this many may cost this
+# many times a step's income.
+_SAFE_ROOM, _OVERDRAFT = 100, 3.0
 _MOST_OVERHEAD = 6.0  # A piece counts as at most this many times the cost of its bare steps.
 
 
@@ -45,9 +48,10 @@ class Fineness(NamedTuple):
         """The strain at which a piece is cut, as a share of the whole set's widths."""
         return _TOLERANCE / self.factor
 
-    @property
-    def work(self) -> float:
-        return float(_WORK * self.factor**_WORK_POWER)
+
+def work_at(factor: float) -> float:
+    """What a population of this fineness may spend."""
+    return float(_WORK * factor**_WORK_POWER)
 
 
 class Deeds(NamedTuple):
@@ -63,7 +67,7 @@ class Deeds(NamedTuple):
 
     def work(self, geometry: float, expansion: float) -> float:
         step = geometry + expansion
-        prices = step, 150 + 2 * step, 100, 50 + 1.5 * geometry, 0.15 * geometry, 120 + 2 * geometry
+        prices = step, 150 + 2 * step, 100, 50 + 1.5 * geometry, 0.1 * geometry, 120 + 2 * geometry
         return sum(count * price for count, price in zip(self, prices, strict=True))
 
 
@@ -76,8 +80,8 @@ def step_costs(problem: Problem) -> tuple[float, float]:
     products = np.isin(operations, (PRODUCT, SQUARE)).sum() + degree * functions
     multiplications = products * math.comb(2 * q + degree, degree)
     expansion = 1.5e-3 * multiplications + 8 * functions + 0.4 * len(operations)
-    volume = 50 if n == 3 else 0
-    return 25 + 0.1 * n * rows**2 + volume, float(expansion)
+    volume = 25 if n == 3 else 0
+    return 22 + 0.065 * n * rows**2 + volume, float(expansion)
 
 
 @dataclass
@@ -91,23 +95,27 @@ class Account:
     window: float
     recent: tuple[float, float]
     least_room: int
+    safe_room: float
     spent: float = 0.0
 
     @classmethod
     def open(cls, problem: Problem, fineness: Fineness) -> "Account":
         steps, costs = min(problem.system.steps, _FUNDED_STEPS), step_costs(problem)
-        income, advance = _INCOME * fineness.work / steps, _ADVANCE * fineness.work
-        least = int(np.clip(fineness.work / steps / sum(costs), *_LEAST_ROOMS))
-        return cls(
-            costs, income, advance, _WINDOW * steps, (advance, advance / sum(costs) / 2), least
-        )
+        work = work_at(fineness.factor)
+        income, advance = _INCOME * work / steps, _ADVANCE * work
+        least = int(np.clip(work / steps / sum(costs), *_LEAST_ROOMS))
+        recent = advance, advance / sum(costs) / 2
+        safe = _SAFE_ROOM * work / _WORK
+        return cls(costs, income, advance, _WINDOW * steps, recent, least, safe)
 
     @property
     def room(self) -> int:
         """How many pieces it can afford."""
         allowed = self.income + max(self.credit / self.window, -_MOST_REPAID * self.income)
-        each = min(self.recent[0] / (self.recent[1] or 1.0), _MOST_OVERHEAD * sum(self.costs))
-        return max(self.least_room, int(allowed / each))
+        each = self.recent[0] / (self.recent[1] or 1.0)
+        safe = min(self.safe_room, _OVERDRAFT * self.income / each)
+        affordable = allowed / min(each, _MOST_OVERHEAD * sum(self.costs))
+        return int(max(self.least_room, safe, affordable))
 
     def charge(self, deeds: Deeds, is_usual: bool = True) -> float:
         """Returns the work. Only what ``is_usual`` counts toward the cost of a piece."""

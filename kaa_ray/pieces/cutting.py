@@ -14,7 +14,7 @@ from kaa_ray.numerics.arrays import LOWER, UPPER
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.sets.thinning import Slabs
 from kaa_ray.step.flow import FlowTerms, advance_flow, flow_bounds
-from kaa_ray.step.flow_parts import Shape, flow_shape, half_flow, with_flow_directions
+from kaa_ray.step.flow_parts import Shape, aligned_flow, flow_shape, half_flow, with_flow_directions
 from kaa_ray.step.lean import Lean, LeanState
 
 # A zonotope of this size, relative to the polynomial, calls for a fresh start. From the second size
@@ -23,6 +23,7 @@ _LARGE_ZONOTOPE, _NOTABLE_ZONOTOPE = 0.5, 0.02
 _MOST = 0.5
 # Halves that keep this share of the error are not worth having. The inputs cause it.
 _FUTILE = 0.97
+_THIN = 4.0  # A piece that is no thicker than this many times the flatness counts as a curve.
 
 
 def part_in(lean: Lean, state: LeanState, terms: FlowTerms, scales: Floats) -> Slabs | None:
@@ -86,6 +87,16 @@ class Cutter(NamedTuple):
             for slabs, half in parts
             if slabs is not None
         ]
+
+    def is_flat(self, state: LeanState) -> bool:
+        bends = flow_shape(state.flow.basis, state.flow.terms, self.scales).bends
+        return not self.flatness < bends.sum() < np.inf
+
+    def aligned(self, state: LeanState) -> LeanState:
+        """If the piece is a curve, with one variable along it, so that one cut halves it."""
+        flow = state.flow
+        terms = aligned_flow(flow.basis, flow.terms, self.scales, _THIN * self.flatness)
+        return state._replace(flow=flow._replace(terms=terms))
 
     def straighter(self, state: LeanState) -> list[LeanState]:
         """The halves in the variable that bends the piece most."""

@@ -20,6 +20,7 @@ Points = Annotated[Floats, "point n"]
 # Beside a hull's corners, its excess is probed this far along two chords from each. They are not
 # both halves, so that three evenly spaced modes do not pass for one set.
 _CHORDS = ((3, 0.5), (5, 0.382))
+_SAMPLED_POINTS = 400  # About this many are enough for a PCA.
 
 
 class Fragments(NamedTuple):
@@ -49,7 +50,7 @@ def _copy(source: Floats, target: Floats) -> None:
 def clipped(whole: Fragments, axis: int, value: float, above: bool, templates: Ints) -> Fragments:
     """What lies on one side of a plane. A fragment that only touches the plane goes to the side
     that it is on, and one that lies in it goes below."""
-    count, m, _ = whole.directions.shape
+    count, m, n = whole.directions.shape
     directions, points = np.empty(whole.directions.shape), np.empty(whole.points.shape)
     lower, upper, kept = np.empty((count, m)), np.empty((count, m)), 0
     for k in range(count):
@@ -63,7 +64,7 @@ def clipped(whole: Fragments, axis: int, value: float, above: bool, templates: I
         own = whole.points[k]
         if straddles:
             (lower if above else upper)[kept, axis] = value
-            if not tighten(directions[kept], lower[kept], upper[kept]):
+            if not tighten(directions[kept], lower[kept], upper[kept], n):
                 continue
             own = outline(directions[kept], lower[kept], upper[kept], templates)
         _copy(own, points[kept])
@@ -73,20 +74,24 @@ def clipped(whole: Fragments, axis: int, value: float, above: bool, templates: I
 
 @allocating_routine
 def _centred(points: Floats) -> Points:
-    count, each, n = points.shape
-    result = np.empty((count * each, n))
+    """An even sample of the fragments' points, about its mean."""
+    each, n = points.shape[1:]
+    stride = (len(points) * each // _SAMPLED_POINTS) | 1
+    stride += 2 if stride > 1 and each % stride == 0 else 0
+    result = np.empty((len(points) * each // stride, n))
     for j in range(n):
         total = 0.0
         for p in range(len(result)):
-            total += points[p // each, p % each, j]
+            result[p, j] = points[p * stride // each, p * stride % each, j]
+            total += result[p, j]
         for p in range(len(result)):
-            result[p, j] = points[p // each, p % each, j] - total / len(result)
+            result[p, j] -= total / len(result)
     return result
 
 
 @routine
-def _extremes(direction: Vector, points: Floats) -> tuple[float, float, int, int]:
-    """The least and greatest values over the fragments' points, and whose they are."""
+def _furthest(direction: Vector, points: Floats) -> tuple[int, int]:
+    """The fragments with the lowest point and the highest."""
     low, high, lowest, highest = INF, -INF, 0, 0
     for k in range(points.shape[0]):
         for p in range(points.shape[1]):
@@ -97,7 +102,30 @@ def _extremes(direction: Vector, points: Floats) -> tuple[float, float, int, int
                 low, lowest = value, k
             if value > high:
                 high, highest = value, k
-    return low, high, lowest, highest
+    return lowest, highest
+
+
+@allocating_routine
+def _spans(rows: Directions, points: Floats) -> tuple[Offsets, Offsets]:
+    """Each row's least and greatest value. The rows are the inner loop, so that it vectorises."""
+    m, n = rows.shape
+    columns, values, lower, upper = np.empty((n, m)), np.empty(m), np.empty(m), np.empty(m)
+    for i in range(m):
+        lower[i], upper[i] = INF, -INF
+        for j in range(n):
+            columns[j, i] = rows[i, j]
+    for k in range(points.shape[0]):
+        for p in range(points.shape[1]):
+            for i in range(m):
+                values[i] = 0.0
+            for j in range(n):
+                coordinate = points[k, p, j]
+                for i in range(m):
+                    values[i] += coordinate * columns[j, i]
+            for i in range(m):
+                lower[i] = values[i] if values[i] < lower[i] else lower[i]
+                upper[i] = values[i] if values[i] > upper[i] else upper[i]
+    return lower, upper
 
 
 @allocating_routine
@@ -113,7 +141,7 @@ def _candidate_rows(parts: Fragments, fixed: int, scales: Vector) -> Directions:
     for k in range(count):
         taken[k] = False
     for i in range(n):
-        for donor in _extremes(principal[i], parts.points)[2:]:
+        for donor in _furthest(principal[i], parts.points):
             if not taken[donor]:
                 _copy(parts.directions[donor, fixed:], rows[size:])
                 taken[donor], size = True, size + m - fixed
@@ -171,9 +199,7 @@ def aim_hull(
 ) -> tuple[Slabs, float]:
     """About the best lean bundle around the fragments, and its excess over their union."""
     rows, (_, m, n) = _candidate_rows(parts, fixed, scales), parts.directions.shape
-    lower, upper = np.empty(len(rows)), np.empty(len(rows))
-    for i in range(len(rows)):
-        lower[i], upper[i], _, _ = _extremes(rows[i], parts.points)
+    lower, upper = _spans(rows, parts.points)
     hull = thinned(rows, lower, upper, fixed, (m - fixed) // n)
     return hull, _excess(
         parts, outline(hull.directions, hull.lower, hull.upper, templates), scales, inner

@@ -35,8 +35,9 @@ from kaa_ray.step.transform import Stop, restarted_flow
 _EAGER = 0.03
 _PATIENCE = 4.0  # A piece that no cut helps gets this many times its tolerance.
 # A piece may bend by this many times the flatness. Its bundles are convex, so more shows in them.
-# Beyond the plane, straightening takes ever more pieces, so each dimension allows more.
-_MOST_BEND, _BEND_FOR_A_DIMENSION = 12.0, 4.0
+# Beyond the plane, straightening takes ever more pieces, so each dimension allows more, up to this
+# share of the set's widths.
+_MOST_BEND, _BEND_FOR_A_DIMENSION, _WORST_BEND = 12.0, 4.0, 0.15
 
 
 class Numbered(NamedTuple):
@@ -77,7 +78,8 @@ class _Runner:
         self.orders, self.lean, self.executor = orders, lean_of(orders.problem), executor
         self.leg, self.first_step, self.born = Leg(), first_step, 0
         bend = _MOST_BEND * _BEND_FOR_A_DIMENSION ** max(0, int(orders.problem.bending.sum()) - 2)
-        self.limits = Limits(orders.scales, _EAGER * orders.tolerance, bend * orders.flatness)
+        bend = min(_WORST_BEND, bend * orders.flatness) if orders.flatness < math.inf else math.inf
+        self.limits = Limits(orders.scales, _EAGER * orders.tolerance, bend)
 
     def run(self, piece: Numbered) -> Leg:
         waiting = [piece]
@@ -109,9 +111,6 @@ class _Runner:
             found += [bundles] if len(bundles.lower) else []
             if dropped:
                 leg.dropped_at = min(leg.dropped_at, state.step + isinstance(ending, Stop))
-            if ending == SPENT:
-                flow = restarted_flow(self.orders.problem, state.bundle)
-                state, ending = state._replace(flow=flow, strain=np.zeros_like(state.strain)), DONE
             if ending not in (DONE, UNUSUAL) or state.step == last_step:
                 return stride._replace(state=state, ending=ending)
             careful = dropped or ending == UNUSUAL
@@ -124,6 +123,11 @@ class _Runner:
             stretch = (free, state.step + 1) if forced else (limits, orders.last_step)
             state, _, ending, _ = self._strides(state, *stretch, found)
             forced, is_early = False, ending == STRAINED and limits.strain < orders.tolerance
+            if ending == SPENT:
+                if (halves := self._before_restart(state)) is not None:
+                    return halves
+                flow = restarted_flow(orders.problem, state.bundle)
+                state, ending = state._replace(flow=flow, strain=np.zeros_like(state.strain)), DONE
             if ending == DONE:
                 continue
             if isinstance(ending, Stop) and ending.status == "empty":
@@ -142,6 +146,15 @@ class _Runner:
                 forced, limits = True, limits._replace(strain=_PATIENCE * limits.strain)
         leg.pieces.append(Numbered(number, state))
         return []
+
+    def _before_restart(self, state: LeanState) -> list[LeanState] | None:
+        """A flow that starts afresh fills its convex bundle, so a bent piece is halved first."""
+        scales = scales_of(state.bundle.lower, state.bundle.upper, self.orders.scales)
+        cutter, leg = Cutter(self.lean, None, scales, self.orders.flatness), self.leg
+        if leg.added >= self.orders.allowance or cutter.is_flat(state):
+            return None
+        leg.cuts, leg.added = leg.cuts + 1, leg.added + 1
+        return cutter.straighter(cutter.aligned(state))
 
     def _cut(self, state: LeanState, cause: int | Stop, is_early: bool) -> list[LeanState] | None:
         """None if it is better not to cut, or not allowed."""
@@ -165,6 +178,7 @@ class _Runner:
             children = sides(lean, state, ranges, switch)
             leg.added += len(children) > 1
             return children
+        state = cutter.aligned(state)
         halves = cutter.straighter(state) if cause == BENT else cutter.less_strained(state)
         # A restart is free once after each step, so that no piece can go round for ever.
         leg.added += halves is not None and (len(halves) > 1 or state.is_fresh)

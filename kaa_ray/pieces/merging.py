@@ -18,11 +18,16 @@ from kaa_ray.pieces.cutting import halves_of, part_in
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.fragments import Fragments, aim_hull, clipped, hull_bounds, outline
 from kaa_ray.sets.thinning import Slabs
-from kaa_ray.step.flow_parts import flow_shape
+from kaa_ray.step.flow_parts import aligned_flow, flow_shape
 from kaa_ray.step.lean import TEMPLATES, Lean, LeanState, lean_of
 from kaa_ray.step.problem import Problem
 
 _MOST_HALVINGS = 6  # of one piece into fragments
+_FRAGMENTS_FOR_A_TILE = 8  # More would cost much, and be no closer than the tiles are.
+_COARSER = 1.5  # From one flatness to the next that is tried for them.
+# The tiling is remembered each time that it has grown by the first factor. An earlier one is taken
+# if its excess is within the second factor of the last one's.
+_STAGE, _NEARLY = 1.5, 1.25
 
 
 class Gauge(NamedTuple):
@@ -35,21 +40,21 @@ class Gauge(NamedTuple):
     inner: float = 1.0
 
 
-class Merge(NamedTuple):
-    """``excess`` estimates how far the tiles reach past the pieces, in the gauge's scales."""
-
-    tiles: list[Slabs]
-    excess: float
-    deeds: Deeds
-
-
-class _Tile(NamedTuple):
-    """Sorts by excess, the greatest first."""
+class Tile(NamedTuple):
+    """Some fragments, and about their hull. Sorts by excess, the greatest first."""
 
     negated_excess: float
     order: int
     parts: Fragments
     hull: Slabs
+
+
+class Merge(NamedTuple):
+    """``excess`` estimates how far the tiles reach past the pieces, in the gauge's scales."""
+
+    tiles: list[Tile]
+    excess: float
+    deeds: Deeds
 
 
 def _facets(lean: Lean) -> Ints:
@@ -68,17 +73,38 @@ def _flatten(
         terms, depth = waiting.pop()
         bends = flow_shape(state.flow.basis, terms, scales).bends
         if depth < _MOST_HALVINGS and bends.sum() > flatness:
+            terms = aligned_flow(state.flow.basis, terms, scales, flatness)
+            bends = flow_shape(state.flow.basis, terms, scales).bends
             waiting += [(half, depth + 1) for half in halves_of(state, terms, int(bends.argmax()))]
         elif (slabs := part_in(lean, state, terms, scales)) is not None:
             found.append((*slabs, outline(*slabs, facets)))
     return found
 
 
+def _affordable_flatness(gauge: Gauge, states: Sequence[LeanState], most: int) -> float:
+    """The gauge's, or more if that would make too many fragments. Halving a variable leaves a
+    quarter of its bend."""
+    bends = np.zeros((len(states), gauge.problem.dimension))
+    for row, state in zip(bends, states, strict=True):
+        basis, scales = state.flow.basis, gauge.scales
+        terms = aligned_flow(basis, state.flow.terms, scales, gauge.flatness)
+        row[: state.flow.variables] = flow_shape(basis, terms, scales).bends
+    bends = np.nan_to_num(bends, posinf=0.0)
+    flatness, allowed = gauge.flatness, _FRAGMENTS_FOR_A_TILE * most + 2 * len(states)
+    while flatness > 0:
+        with np.errstate(over="ignore"):
+            parts = np.sqrt(np.maximum(1.0, 2 * bends / flatness)).prod(axis=1)
+        if np.minimum(parts, 2**_MOST_HALVINGS).sum() <= allowed:
+            break
+        flatness *= _COARSER
+    return flatness
+
+
 class _Tiling:
     def __init__(self, gauge: Gauge) -> None:
         self.gauge, self.lean = gauge, lean_of(gauge.problem)
         self.facets, self.order, self.visits = _facets(self.lean), itertools.count(), 0
-        self.tiles: list[_Tile] = []
+        self.tiles: list[Tile] = []
 
     @property
     def excess(self) -> float:
@@ -89,12 +115,13 @@ class _Tiling:
             hull, excess = aim_hull(
                 parts, self.lean.fixed, self.facets, self.gauge.scales, self.gauge.inner
             )
-            heapq.heappush(self.tiles, _Tile(-excess, next(self.order), parts, hull))
+            heapq.heappush(self.tiles, Tile(-excess, next(self.order), parts, hull))
             self.visits += len(parts.lower)
 
     def refine(self, most: int) -> None:
-        """Until every tile is close enough, or there are ``most``."""
-        problem, scales, flatness, _ = self.gauge
+        """Until every tile is close enough, or there are ``most``. Fewer are kept if they are
+        nearly as close."""
+        (problem, scales, flatness, _), stages = self.gauge, [list(self.tiles)]
         for _ in range(2 * most):  # A division may leave one side empty.
             if len(self.tiles) >= most or self.excess <= flatness:
                 break
@@ -103,17 +130,24 @@ class _Tiling:
             middle = 0.5 * (lower[axis] + upper[axis])
             for above in (False, True):
                 self.add(clipped(parts, axis, middle, above, self.facets))
+            stages += [list(self.tiles)] * (len(self.tiles) >= _STAGE * len(stages[-1]))
+        enough = _NEARLY * self.excess if self.excess > flatness else -1.0
+        self.tiles = next((s for s in stages if s and -s[0].negated_excess <= enough), self.tiles)
 
 
 def merged(gauge: Gauge, states: Sequence[LeanState], most: int, executor: Executor) -> Merge:
-    """At most ``most`` tiles that together cover the pieces."""
-    by_piece, tiling = executor.map(_flatten, [(gauge, state) for state in states]), _Tiling(gauge)
+    """At most ``most`` tiles that, once ``enclosed``, together cover the pieces."""
+    coarse = gauge._replace(flatness=_affordable_flatness(gauge, states, most))
+    by_piece, tiling = executor.map(_flatten, [(coarse, state) for state in states]), _Tiling(gauge)
     if fragments := list(itertools.chain(*by_piece)):
         tiling.add(Fragments(*map(np.array, zip(*fragments, strict=True))))
     tiling.refine(most)
-    hulls = (hull_bounds(t.parts, tiling.lean.fixed, t.hull.directions) for t in tiling.tiles)
-    tiles = [hull for hull in hulls if (hull.lower <= hull.upper).all()]
-    visits = tiling.visits + 2 * sum(len(tile.parts.lower) for tile in tiling.tiles)
-    return Merge(
-        tiles, tiling.excess, Deeds(fragments=len(fragments), visits=visits, tiles=len(tiles))
-    )
+    deeds = Deeds(fragments=len(fragments), visits=tiling.visits)
+    return Merge(tiling.tiles, max(tiling.excess, coarse.flatness), deeds)
+
+
+def enclosed(task: tuple[Problem, Tile], executor: Executor) -> Slabs | None:
+    """A rigorous bundle around a tile's fragments, unless they are all empty."""
+    problem, tile = task
+    hull = hull_bounds(tile.parts, lean_of(problem).fixed, tile.hull.directions)
+    return hull if (hull.lower <= hull.upper).all() else None

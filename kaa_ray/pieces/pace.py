@@ -15,10 +15,13 @@ _FIRST_WAIT = 100  # steps; it doubles whenever a merge fails
 # overlap again at once, so it may leave more than there were, and must be twice as close.
 _KEPT_SHARE, _RAPID, _RAPID_SHARE = 0.6, 1.2, 4.0
 _RAPID_INNER = 0.4  # There the set has gaps at every scale, so filling one counts this much.
-_FLATNESS = 1.5  # The bend of a flat piece, and the excess of a merge, in tolerances.
-# A full population accepts a merge with this many times that excess, and at this many times its
-# room accepts any. A merge that is refused above the last share of the room doubles the tolerance.
-_LOSSY, _OVERFULL, _TIGHT_SHARE = 2.0, 2.5, 0.3
+_FLATNESS = 1.5  # The bend of a flat piece, and the excess that a merge aims at, in tolerances.
+# Cuts much finer than a merge's excess are wasted, so the tolerance follows it by this factor. It
+# stops where pieces would run away between merges.
+_PAST_EXCESS, _MOST_TOLERANCE = 3.0, 0.04
+# A full population accepts a merge with this many times the usual excess, and at this many times
+# its room accepts any. A merge refused above the last share of the room doubles the tolerance.
+_LOSSY, _OVERFULL, _TIGHT_SHARE = 2.0, 1.5, 0.3
 _ROOMY_SHARE, _RECOVERY = 1 / 6, 1.5  # Below this share of the room, the tolerance falls again.
 
 
@@ -40,6 +43,11 @@ class Pace:
     @property
     def flatness(self) -> float:
         return _FLATNESS * self.tolerance / (1 + self.is_rapid)
+
+    @property
+    def closeness(self) -> float:
+        """The excess that a merge aims at."""
+        return _FLATNESS * self.least_tolerance / (1 + self.is_rapid)
 
     @property
     def inner(self) -> float:
@@ -66,20 +74,27 @@ class Pace:
         )
 
     def most_tiles(self, count: int, room: int) -> int:
-        most = min(_KEPT_SHARE * room, (_RAPID_SHARE if self.is_rapid else _KEPT_SHARE) * count)
-        return max(1, int(most / min(max(self.inflation, 1.0), _MOST_GROWTH)))
+        most = _KEPT_SHARE * room
+        if count < room:
+            share = _RAPID_SHARE if self.is_rapid else _KEPT_SHARE
+            most = min(most, share * count / min(max(self.inflation, 1.0), _MOST_GROWTH))
+        return max(1, int(most))
 
     def accepts(self, count: int, room: int, tiles: int, excess: float, must: bool) -> bool:
         """Whether to take a merge. Either way, it learns from it."""
-        flatness, self.since_merge, self.stretch = self.flatness, 0, 1.0
-        bearable = excess <= flatness * (_LOSSY if count >= room else 1.0)
-        if not (bearable or must or count >= _OVERFULL * room):
+        self.since_merge, self.stretch = 0, 1.0
+        usual = max(self.closeness, self.tolerance / _PAST_EXCESS)
+        bearable = usual * (_LOSSY if count >= room else 1.0)
+        if not (excess <= bearable or must or count >= _OVERFULL * room):
             self.settled, self.wait = count, 2 * self.wait
-            self.tolerance = min(1.0, self.tolerance * (2 if count > _TIGHT_SHARE * room else 1))
+            self._set_tolerance(self.tolerance * (2 if count > _TIGHT_SHARE * room else 1))
             return False
         self.just_merged, self.wait = True, _FIRST_WAIT
-        if excess > flatness:
-            self.tolerance = min(1.0, self.tolerance * min(2.0, excess / flatness))
+        if excess > self.closeness:
+            self._set_tolerance(max(self.tolerance / _RECOVERY, _PAST_EXCESS * excess))
         elif tiles < _ROOMY_SHARE * room:
-            self.tolerance = max(self.least_tolerance, self.tolerance / _RECOVERY)
+            self._set_tolerance(self.tolerance / _RECOVERY)
         return True
+
+    def _set_tolerance(self, wanted: float) -> None:
+        self.tolerance = max(self.least_tolerance, min(_MOST_TOLERANCE, wanted))

@@ -14,7 +14,7 @@ from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.budget import Account, Deeds, Fineness
 from kaa_ray.pieces.executor import Executor, InProcess
 from kaa_ray.pieces.leg import Leg, Numbered, Orders, run_leg
-from kaa_ray.pieces.merging import Gauge, merged
+from kaa_ray.pieces.merging import Gauge, enclosed, merged
 from kaa_ray.pieces.pace import Pace
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.step.lean import lean_of
@@ -25,7 +25,8 @@ from kaa_ray.step.watched import watched_by_pieces
 
 # In an epoch a piece may become this many more, and on a second try this many. Together they may
 # add this many times the room.
-_ALLOWANCE, _SECOND_ALLOWANCE, _BURST = 16, 256, 3
+_ALLOWANCE, _SECOND_ALLOWANCE, _BURST = 16, 256, 2
+_MANY = 0.25  # If more than this share use it up, a shorter epoch is cheaper than a second try.
 _HALF_LIFE = 20  # Steps, of the memory of the set's widths. A set that turns keeps its scale.
 _NEARLY_ALL = 0.8  # At this share of the most pieces, any merge is taken.
 # Bounds this far outside the simulated envelope are past saving, so no more work goes on them.
@@ -111,6 +112,9 @@ class Population:
         legs = self._run(self.pieces, last, allowance, executor)
         crowded = [k for k, leg in enumerate(legs) if leg.is_crowded]
         spare -= sum(leg.added for leg in legs if not leg.is_crowded)
+        reached = min((leg.reached or last for leg in legs), default=last)
+        if len(crowded) > _MANY * count and reached < last:
+            return legs
         if crowded and (more := min(_SECOND_ALLOWANCE, spare // len(crowded))) > allowance:
             again = self._run([self.pieces[k] for k in crowded], last, more, executor)
             for k, leg in zip(crowded, again, strict=True):
@@ -164,7 +168,7 @@ class Population:
     def _merge(self, executor: Executor) -> None:
         count, room, pace = len(self.pieces), self._room, self.pace
         gauge = Gauge(
-            self.problem, self.scales, math.inf if self.has_escaped else pace.flatness, pace.inner
+            self.problem, self.scales, math.inf if self.has_escaped else pace.closeness, pace.inner
         )
         states, place = [state for _, state in self.pieces], self._where(executor, 10 * count)
         merge = merged(gauge, states, pace.most_tiles(count, room), place)
@@ -174,7 +178,8 @@ class Population:
         self.next_try = self.account.spent + (0.0 if is_taken else _PAUSE * work)
         if is_taken:
             lean, first = lean_of(self.problem), self.last_number + 1
-            self.pieces = [
-                Numbered(k, lean.born(self.step, tile)) for k, tile in enumerate(merge.tiles, first)
-            ]
+            hulls = filter(None, place.map(enclosed, [(self.problem, t) for t in merge.tiles]))
+            self.pieces = [Numbered(k, lean.born(self.step, h)) for k, h in enumerate(hulls, first)]
+            visits = 2 * sum(len(tile.parts.lower) for tile in merge.tiles)
+            self.account.charge(Deeds(visits=visits, tiles=len(merge.tiles)))
             self.last_number += len(self.pieces)

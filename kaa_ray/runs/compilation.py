@@ -14,7 +14,7 @@ from kaa_ray.numerics.linear import decompose
 from kaa_ray.pieces.budget import Fineness
 from kaa_ray.pieces.cutting import Cutter
 from kaa_ray.pieces.executor import InProcess
-from kaa_ray.pieces.merging import Gauge, merged
+from kaa_ray.pieces.merging import Gauge, enclosed, merged
 from kaa_ray.pieces.population import Population
 from kaa_ray.pieces.rows import rows_of_slabs
 from kaa_ray.readers.model import Model
@@ -71,7 +71,8 @@ def _cuts(problem: Problem) -> None:
     state = Population.begin(problem, Fineness(1.0, 1, ())).pieces[0].state
     open_switch(problem.function.tape, np.zeros((len(lean.reads_state), 2)), lean.reads_state)
     halves = Cutter(lean, None, scales, 0.0).straighter(state)
-    merged(Gauge(problem, scales, -1.0), halves, 2, InProcess())
+    tiles = merged(Gauge(problem, scales, -1.0), halves, 2, InProcess()).tiles
+    enclosed((problem, tiles[0]), InProcess())
     AffineReplay(problem.function.tape, np.zeros((1, 2, 2)), np.zeros((1, 0, 2))).advance(1)
     start, templates = problem.start, problem.start.templates
     rows_of_slabs(

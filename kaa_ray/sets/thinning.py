@@ -25,14 +25,15 @@ class Slabs(NamedTuple):
 
 
 @kernel
-def tighten(directions: Directions, lower: Offsets, upper: Offsets) -> bool:
-    """Make every bound touch the set, in place. Returns False if the set is proved empty."""
+def tighten(directions: Directions, lower: Offsets, upper: Offsets, count: int) -> bool:
+    """Make the first ``count`` rows' bounds touch the set, in place. Returns False if the set is
+    proved empty."""
     for d in range(len(lower)):
         if lower[d] > upper[d]:
             return False
     frame = find_frame(directions, lower, upper)
-    bounds, alive = support_bounds(directions, lower, upper, frame, directions, True), True
-    for d in range(len(lower)):
+    bounds, alive = support_bounds(directions, lower, upper, frame, directions[:count], True), True
+    for d in range(count):
         lower[d], upper[d] = bounds[d, LOWER], bounds[d, UPPER]
         alive = alive and lower[d] <= upper[d]
     return alive

@@ -19,7 +19,7 @@ from kaa_ray.optimize.basis import Basis, monomial_basis
 from kaa_ray.optimize.pairs import bound_pairs
 from kaa_ray.optimize.settings import Effort
 from kaa_ray.sets.bundle import Bundle
-from kaa_ray.sets.frame import find_frame
+from kaa_ray.sets.frame import Frame, find_frame
 from kaa_ray.sets.generators import Forms, generator_forms
 from kaa_ray.sets.simplex import support_bounds
 from kaa_ray.sets.thinning import Slabs, thinned, tighten
@@ -162,7 +162,7 @@ class Lean:
 
     def thinned(self, directions: Floats, lower: Floats, upper: Floats) -> Slabs | None:
         """Rows that begin with the fixed ones, as a lean bundle's. None if they leave no state."""
-        if not tighten(directions, lower, upper):
+        if not tighten(directions, lower, upper, len(lower)):
             return None
         return thinned(directions, lower, upper, self.fixed, TEMPLATES)
 
@@ -227,6 +227,14 @@ def _plan(
 
 
 @kernel
+def _forms(now: Slabs, frame: Frame, given: _Constants) -> Forms:
+    """The parallelotopes of the pairs. On a small piece, the smallest one alone does as well as all
+    the templates, unless each direction is to have its own."""
+    templates = given.templates if given.wanted.size else frame.rows.reshape(1, -1)
+    return generator_forms(now.directions, now.lower, now.upper, templates)
+
+
+@kernel
 def _iterate(
     tape: Tape,
     given: _Constants,
@@ -254,7 +262,7 @@ def _iterate(
         )
         flowed = flow_bounds(basis, terms, directions)
         weights, programs = split_objectives(directions, slopes)
-        forms = generator_forms(now.directions, now.lower, now.upper, given.templates)
+        forms = _forms(now, frame, given)
         pairs = bound_pairs(
             tape, given.basis, given.effort, given.input_forms, ranges, forms, weights, given.wanted
         )
@@ -269,7 +277,7 @@ def _iterate(
                 and given.clearance[d, LOWER] < lower[d]
                 and upper[d] < given.clearance[d, UPPER]
             )
-        if not (usual and tighten(directions, lower, upper)):
+        if not (usual and tighten(directions, lower, upper, len(slopes))):
             break
         for d in range(len(lower)):
             found.lower[count, d], found.upper[count, d] = lower[d], upper[d]
@@ -322,7 +330,7 @@ def lean_step(lean: Lean, state: LeanState, solver: Solver, limits: Limits) -> S
     directions, carried, slopes = _plan(
         problem.fixed_directions, state.carried, now, bundle.frame.generators, linearised
     )
-    flowed, forms = flow_bounds(basis, terms, directions), generator_forms(*now, lean.templates)
+    flowed, forms = flow_bounds(basis, terms, directions), _forms(now, bundle.frame, lean.constants)
     objectives = split_objectives(directions, slopes)
     pairs, supports = solver(
         function, Work(bundle, ranges, forms, *objectives, lean.constants.wanted)
@@ -331,7 +339,7 @@ def lean_step(lean: Lean, state: LeanState, solver: Solver, limits: Limits) -> S
         function.tape.outputs, ranges, directions, pairs, supports, flowed, problem.limit
     )
     bounded = Bundle(directions, lower, upper, lean.templates)
-    following, dropped = settle(problem, bounded, outcome, state.step + 1)
+    following, dropped = settle(problem, bounded, outcome, state.step + 1, problem.dimension)
     if isinstance(following, Stop):
         return Stride(state, none, following, dropped)
     found = Slabs(directions[None], following.lower[None], following.upper[None])

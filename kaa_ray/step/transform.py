@@ -9,6 +9,7 @@ from kaa_ray.model.tape import at_step
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.generators import generator_forms
+from kaa_ray.sets.thinning import tighten
 from kaa_ray.step.domain import OutOfDomain, proved_ranges
 from kaa_ray.step.flow import Flow, advance_flow, flow_bounds, is_spent, start_flow
 from kaa_ray.step.image import EVERY_PAIR, NOTHING, Solver, plan_work
@@ -90,17 +91,22 @@ def restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
     return start_flow(form[0], problem.bending, len(problem.function.tape.code))
 
 
-def settle(problem: Problem, found: Bundle, outcome: int, step: int) -> tuple[Bundle | Stop, bool]:
+def settle(
+    problem: Problem, found: Bundle, outcome: int, step: int, tightened: int
+) -> tuple[Bundle | Stop, bool]:
     """The bundle of a step once ``reduce_pairs`` has bounded it and the assumptions have cut it,
-    and whether they may have dropped a state."""
+    and whether they may have dropped a state. So many of its first rows are ``tightened``, or all
+    if they may have."""
     lower, upper, dropped = found.lower, found.upper, outcome == UNBOUNDED
     if dropped and not problem.assumptions.confine(found.directions, lower, upper, problem.limit):
         return Stop("diverged", step), False
     dropped |= outcome != EMPTY and problem.assumptions.apply(lower, upper)
     if outcome == EMPTY or (dropped and (lower > upper).any()):
         return Stop("empty", step), dropped
-    following = found.tightened() if problem.tight or dropped else found
-    return following or Stop("empty", step), dropped
+    count = len(lower) if dropped else tightened
+    if count and not tighten(found.directions, lower, upper, count):
+        return Stop("empty", step), dropped
+    return found, dropped
 
 
 def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
@@ -138,7 +144,7 @@ def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
         function.tape.outputs, ranges, directions, pairs, supports, carried, problem.limit
     )
     bounded = Bundle(directions, lower, upper, templates)
-    following, dropped = settle(problem, bounded, outcome, step + 1)
+    following, dropped = settle(problem, bounded, outcome, step + 1, len(lower) * problem.tight)
     if isinstance(following, Stop):
         return following
     if flow is not None and is_spent(carried, following.lower, following.upper, problem.dimension):

@@ -17,9 +17,9 @@ from kaa_ray.optimize.basis import PARENT, VARIABLE, monomial_basis
 from kaa_ray.pieces import leg, population
 from kaa_ray.pieces.cutting import Cutter
 from kaa_ray.pieces.executor import InProcess
-from kaa_ray.pieces.merging import Gauge, merged
+from kaa_ray.pieces.merging import Gauge, enclosed, merged
 from kaa_ray.runs.policies import adaptive
-from kaa_ray.step.flow_parts import half_flow
+from kaa_ray.step.flow_parts import aligned_flow, half_flow
 from kaa_ray.step.lean import lean_of
 from kaa_ray.step.problem import Algorithm, prepare
 
@@ -45,6 +45,35 @@ def test_each_half_of_a_flow_holds_its_half_of_the_polynomial(variables, degree)
             assert abs(value_at(basis, half, point) - value_at(basis, terms[0], whole)) <= half[-1]
 
 
+@pytest.mark.parametrize(("variables", "degree"), [(2, 8), (3, 5), (4, 3)])
+def test_an_aligned_flow_takes_every_value_of_the_polynomial(variables, degree):
+    rng, basis = np.random.default_rng(degree), monomial_basis(variables, degree)
+    coefficients, linear = rng.normal(size=basis.sizes[-1]) / 30, basis.sizes[:-1]
+    # The shears are exact, so that the point of the new domain is known.
+    coefficients[linear] = along = [-0.75, 1, 0.5, 0.25][:variables]
+    terms, length = np.append(coefficients, 0.0)[None], Fraction(sum(map(abs, along)))
+    assert aligned_flow(basis, terms, np.ones(1), 1e-3) is terms  # It is too thick for that.
+    (aligned,) = aligned_flow(basis, terms, np.ones(1), math.inf)
+    assert aligned[-1] < 1e-8 and abs(aligned[linear]).tolist().count(0) == variables - 1
+    for point in itertools.product([Fraction(-1), Fraction(1, 3), Fraction(1)], repeat=variables):
+        moved = list(point)
+        moved[1] = sum(Fraction(a) * x for a, x in zip(along, point, strict=True)) / length
+        error = value_at(basis, aligned, moved) - value_at(basis, terms[0], point)
+        assert abs(error) <= aligned[-1]
+
+
+def test_a_chaotic_flow_in_space_stays_bounded():
+    """Its set is stretched to a curve, along which all three of its variables run."""
+    lorenz = kr.Model(
+        ode={"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8/3*z"},
+        initial={"x": (14.9, 15.1), "y": (14.9, 15.1), "z": (35.9, 36.1)},
+        dt=0.01,
+        steps=480,
+    )
+    flowpipe = kr.reach(lorenz)
+    assert flowpipe.status == "completed" and flowpipe.gap < 0.5
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_tiles_cover_every_corner_and_every_point_on_their_own_borders(seed):
     rng, names = random.Random(seed), "xyz"[: 1 + seed % 3]
@@ -62,7 +91,7 @@ def test_tiles_cover_every_corner_and_every_point_on_their_own_borders(seed):
         tiles = merged(
             Gauge(problem, np.full(len(names), 3.0), 1e-3), states, most, InProcess()
         ).tiles
-        bundles = [lean.born(0, tile).bundle for tile in tiles]
+        bundles = [lean.born(0, enclosed((problem, tile), InProcess())).bundle for tile in tiles]
         assert len(tiles) <= most
         assert all(any(bundle.contains(point) for bundle in bundles) for point in set(points))
 

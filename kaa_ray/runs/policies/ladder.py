@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kaa_ray.pieces.budget import Fineness, step_costs
+from kaa_ray.pieces.budget import Fineness, step_costs, work_at
 from kaa_ray.pieces.cells import grid_of
 from kaa_ray.pieces.family import Family
 from kaa_ray.runs.options import Settings
@@ -53,7 +53,7 @@ class Ladder:
         if self.factor is None or leads or (self.factor == 1 and self.problem.has_switches):
             return self.factor is not None
         each = self.problem.system.steps * (sum(step_costs(self.problem)) + _CELL_OVERHEAD)
-        return 2 * cells * each >= _HALVING_SHARE * Fineness(self.factor, 0, ()).work
+        return 2 * cells * each >= _HALVING_SHARE * work_at(self.factor)
 
     def next_family(self, budget: Budget, time_share: float = 1.0) -> Family | None:
         limit = self.settings.time_limit
