@@ -33,4 +33,4 @@ def test_the_python_signatures_take_every_option_and_every_key():
             k for k, o in OPTIONS.items() if o.command in (None, command) and not o.of_templates
         }
         assert inspect.signature(call).parameters.keys() - PLACE == options
-    assert inspect.signature(kr.Model).parameters.keys() == set(KEYS)
+    assert inspect.signature(kr.Model).parameters.keys() == {*KEYS, "states"}

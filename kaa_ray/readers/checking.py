@@ -5,7 +5,8 @@ from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.model.expression import symbol
 from kaa_ray.model.system import System
 from kaa_ray.readers import regions
-from kaa_ray.readers.document import Document
+from kaa_ray.readers.advice import advice
+from kaa_ray.readers.document import Document, check_placement
 from kaa_ray.readers.dynamics import declare, law_table, step_map
 from kaa_ray.readers.parser import normal_name
 from kaa_ray.readers.scope import Scope, entry, is_name
@@ -13,6 +14,7 @@ from kaa_ray.readers.scope import Scope, entry, is_name
 
 def checked_system(document: Document) -> tuple[System, Scope]:
     """The system, and the scope in which further text about it is read."""
+    check_placement(document)
     table = law_table(document)
     states = tuple(getattr(document, table))
     parameters = tuple(filter(is_name, document.parameters))
@@ -42,7 +44,8 @@ def checked_system(document: Document) -> tuple[System, Scope]:
     with entry("", "spec"):
         formula = None if document.spec is None else scope.formula(document.spec, variables)
     if document.steps is None:
-        raise InputError("the horizon is missing. Add 'steps = 50' above the first table.")
+        remedy = advice("Add 'steps = 50' above the first table.", "Pass steps=50.")
+        raise InputError(f"the horizon is missing. {remedy}")
     system = System(
         variables=variables,
         parameters=parameters,

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from functools import cached_property, partial
@@ -12,8 +12,10 @@ from typing import Any, TypeVar
 
 from kaa_ray import limits
 from kaa_ray.errors import InputError, shorten, suggest
+from kaa_ray.model.expression import names_in, postorder
 from kaa_ray.model.numbers import describe, exact, format_number
-from kaa_ray.readers.parser import normal_name
+from kaa_ray.readers.advice import advice
+from kaa_ray.readers.parser import NAME, normal_name, parse_expression
 from kaa_ray.readers.scope import entry, is_name
 
 T = TypeVar("T")
@@ -74,7 +76,8 @@ class Document:
 
 
 KEYS = tuple(item.name for item in fields(Document))
-_EXPRESSION_TABLES = ("ode", "next", "constants", "definitions")
+SETTINGS = KEYS[: KEYS.index("ode")]
+_EXPRESSION_TABLES = ("ode", "next", "definitions")
 _RANGE_TABLES = ("initial", "parameters", "inputs")
 
 
@@ -106,9 +109,32 @@ def as_text(value: object, declared: Collection[str] = ()) -> str:
         from kaa_ray.readers.from_sympy import sympy_to_text
 
         return sympy_to_text(value, declared)
+    if callable(value):
+        raise InputError(
+            "expected an expression as text, not a function. One function may give all the laws, "
+            'as in next=f, states=["x", "y"].'
+        )
     if isinstance(value, Mapping | list | tuple | bool):
         raise InputError(f"expected a number or an expression in quotes, not {describe(value)}.")
     return format_number(exact(value))
+
+
+def _constant(value: object, declared: Collection[str]) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, list | tuple):
+        return as_text(value, declared)
+    in_a_function = "Build the model in Python, from a function: kr.Model(ode=f, states=…)."
+    if any(isinstance(item, list | tuple) for item in value):
+        raise InputError(f"a constant is one number, not a matrix. {in_a_function}")
+    if len(value) != 2:
+        raise InputError(
+            f"a constant is one number, not a vector. Name each entry, or try several values in a "
+            f"sweep. {in_a_function}"
+        )
+    raise InputError(
+        "a constant is one number. For an unknown value in a range, "
+        + advice("move it to [parameters].", "move it to parameters={…}.")
+    )
 
 
 def as_bounds(value: object, declared: Collection[str]) -> Bounds:
@@ -157,7 +183,9 @@ def _table(
     table: str, value: object, as_key: Callable[[Any], str], item: Callable[[Any], T]
 ) -> dict[str, T]:
     if not isinstance(value, Mapping):
-        raise InputError(f"expected a table, not {describe(value)}. Start it with [{table}].")
+        file = f"a table, not {describe(value)}. Start it with [{table}]."
+        python = f"a dict by name, not {describe(value)}. Write {table}={{'x': …}}."
+        raise InputError(f"expected {advice(file, python)}")
     limits.check("the size of the table", len(value), limits.OPERATIONS // 10, "Shorten it.")
     result: dict[str, T] = {}
     for raw_key, raw in value.items():
@@ -168,15 +196,32 @@ def _table(
                 raise InputError("the key is given twice. Remove one.")
             try:
                 result[key] = item(raw)
-            except InputError as error:
-                raise InputError(f"{error}{misplaced(key)}") from None
+            except InputError:
+                if key in SETTINGS:
+                    raise _misplaced(table, key) from None
+                raise
     return result
 
 
-def misplaced(key: str) -> str:
-    """A hint for a top-level key that was typed below a table's heading."""
-    top = KEYS[: KEYS.index("ode")]
-    return f" If '{key}' is the model's setting, move it above the first table." * (key in top)
+def _misplaced(table: str, key: str) -> InputError:
+    file = f"TOML reads it as part of [{table}], so move it above the first table."
+    return InputError(f"this is a setting of the model. {advice(file, f'Pass it as {key}=….')}")
+
+
+def check_placement(document: Document) -> None:
+    """Refuse a setting that was typed below a table's heading, unless it is in use as a name."""
+    tables = {k: v for k, v in document.entries().items() if isinstance(v, dict)}
+    for table, key in ((t, k) for t, found in tables.items() for k in found if k in SETTINGS):
+        elsewhere = [
+            {k: v for k, v in found.items() if (name, k) != (table, key)}
+            for name, found in tables.items()
+        ]
+        uses = (*elsewhere, document.dt, document.spec, document.assume, document.templates)
+        ends = tables[table][key]
+        is_range = isinstance(ends, tuple) and len(set(filter(_DECIMAL.fullmatch, ends))) == 2
+        if not is_range and key not in _words(_texts(uses)):
+            with entry(table, key):
+                raise _misplaced(table, key)
 
 
 def _integrator(value: object) -> str:
@@ -202,6 +247,9 @@ def _readers(declared: Collection[str]) -> dict[str, Callable[[Any], object]]:
         "spec": text,
         "pave": lambda value: _list(value, text, limits.DIMENSION),
         **{key: partial(_table, key, as_key=text, item=text) for key in _EXPRESSION_TABLES},
+        "constants": partial(
+            _table, "constants", as_key=text, item=partial(_constant, declared=declared)
+        ),
         **{key: partial(_table, key, as_key=text, item=bounds) for key in _RANGE_TABLES},
     }
 
@@ -227,7 +275,42 @@ def read_document(entries: Mapping[str, object]) -> Document:
         limits.EXPRESSION_CHARACTERS,
         "Name repeated parts under [definitions].",
     )
-    return Document(**values)
+    return _with_implied_names(Document(**values))
+
+
+def _words(texts: Iterable[str]) -> list[str]:
+    return [normal_name(word[0]) for text in texts for word in NAME.finditer(text)]
+
+
+def implied_names(key: str, declared: Collection[str]) -> list[str]:
+    """The names that only a quadratic key, such as ``w1^2 + w2^2``, would declare."""
+    try:
+        expr = parse_expression(key)
+    except InputError:
+        return []  # It is reported where the key is read.
+    known = {*declared, "pi", "π"}
+    is_round = any(
+        (part.op == "^" or (part.op == "*" and part.args[0] is part.args[1]))
+        and set(names_in(part.args[0])) - known
+        for part in postorder([expr])
+    )
+    return [name for name in names_in(expr) if name not in known] * is_round
+
+
+def _with_implied_names(document: Document) -> Document:
+    """A round set of parameters or inputs declares its names, if the laws use them."""
+    tables = {k: v for k, v in document.entries().items() if isinstance(v, dict)}
+    declared = {name for key, table in tables.items() if key != "initial" for name in table}
+    used = set(_words(text for key in _EXPRESSION_TABLES for text in tables[key].values()))
+    for table in ("parameters", "inputs"):
+        completed: dict[str, Bounds] = {}
+        for key, bounds in tables[table].items():
+            names = [] if is_name(key) else implied_names(key, declared)
+            completed |= dict.fromkeys(filter(used.__contains__, names), ("-inf", "inf"))
+            completed[key] = bounds
+            declared |= completed.keys()
+        tables[table] = completed
+    return replace(document, parameters=tables["parameters"], inputs=tables["inputs"])
 
 
 def _texts(value: object) -> list[str]:

@@ -15,8 +15,8 @@ from kaa_ray.model.expression import (
 )
 from kaa_ray.model.integrators import discretise
 from kaa_ray.model.irrational import enclose_constant
-from kaa_ray.readers.document import Document, misplaced
-from kaa_ray.readers.parser import NAME
+from kaa_ray.readers.advice import advice
+from kaa_ray.readers.document import Document
 from kaa_ray.readers.scope import Scope, entry, is_name
 
 
@@ -25,10 +25,12 @@ def law_table(document: Document) -> str:
         with entry("next"):
             raise InputError("the model has both [ode] and [next]. Keep one of them.")
     if not document.ode and not document.next:
-        raise InputError("the model has no dynamics. Add a [next] or an [ode] table.")
+        remedy = advice("Add a [next] or an [ode] table.", "Pass next=… or ode=….")
+        raise InputError(f"the model has no dynamics. {remedy}")
     if document.ode and document.dt is None:
         with entry("ode"):
-            raise InputError("the time step is missing. Add 'dt = 0.1' above the first table.")
+            remedy = advice("Add 'dt = 0.1' above the first table.", "Pass dt=0.1.")
+            raise InputError(f"the time step is missing. {remedy}")
     for key in ("dt", "integrator"):
         if document.next and getattr(document, key) is not None:
             with entry("", key):
@@ -53,8 +55,6 @@ def declare(document: Document, laws: str) -> Scope:
     def define(table: str) -> None:
         for name, text in getattr(document, table).items():
             with entry(table, name):
-                if misplaced(name) and not _is_used(document, name):
-                    raise InputError(f"nothing uses this name.{misplaced(name)}")
                 scope.define(name, scope.expression(text))
 
     define("constants")
@@ -64,11 +64,6 @@ def declare(document: Document, laws: str) -> Scope:
     scope.start_clock()
     define("definitions")
     return scope
-
-
-def _is_used(document: Document, name: str) -> bool:
-    rest = document.to_toml().replace(f"\n{name} = ", "\n")
-    return any(word[0] == name for word in NAME.finditer(rest))
 
 
 def step_map(scope: Scope, document: Document, table: str) -> tuple[list[Expr], Expr]:

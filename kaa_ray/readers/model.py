@@ -1,8 +1,9 @@
 """The model: a map, an initial set and a horizon, validated when it is built."""
 
 import html
+import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, Literal
@@ -10,6 +11,7 @@ from typing import Any, Literal
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.model.numbers import read_decimal
 from kaa_ray.readers import regions
+from kaa_ray.readers.advice import in_python
 from kaa_ray.readers.checking import checked_system
 from kaa_ray.readers.document import read_document
 from kaa_ray.readers.parser import normal_name
@@ -32,15 +34,23 @@ class Model:
 
         Model(next={"x": "x/2 + y^2", "y": "y"}, initial={"x": (0, 1), "y": 0.1}, steps=10)
 
+    ``ode`` or ``next`` may instead be a function ``f(t, x)``, ``f(t, x, u)`` or
+    ``f(t, x, u, params)`` of numpy arrays. It is called with symbols, and then checked at a few
+    points. ``states`` names the entries of x, u holds the ``inputs`` in order, and ``params`` is a
+    dict of the ``constants`` and ``parameters``::
+
+        Model(ode=f, states=["p", "v"], initial={"p^2 + v^2": (0, 1)}, dt=0.1, steps=50)
+
     ``variables`` names the coordinates: the state variables, then the parameters.
     """
 
     def __init__(
         self,
         *,
-        next: Mapping[Any, Any] | None = None,
-        ode: Mapping[Any, Any] | None = None,
-        initial: Mapping[Any, Any] | None = None,
+        next: Mapping[Any, Any] | Callable[..., Any] | None = None,
+        ode: Mapping[Any, Any] | Callable[..., Any] | None = None,
+        states: Sequence[str] | None = None,
+        initial: Mapping[Any, Any] | Sequence[Any] | None = None,
         steps: int | None = None,
         dt: Any = None,
         integrator: str | None = None,
@@ -75,7 +85,33 @@ class Model:
             "name": name,
             "description": description,
         }
-        self._read(entries, Origin())
+        with in_python():
+            if any(map(callable, (ode, next))):
+                self._trace(entries, states)
+            elif states is not None:
+                raise InputError("states: this names a function's state vector. Leave it out.")
+            else:
+                self._read(entries, Origin())
+
+    def _trace(self, entries: Mapping[str, Any], states: Sequence[str] | None) -> None:
+        from kaa_ray.readers.python.tracing import Trace
+
+        trace = Trace(entries, states)
+        self._read(trace.entries, Origin())
+        trace.check(self.system, self.scope)
+
+    @classmethod
+    def from_control(cls, system: Any, **keywords: Any) -> "Model":
+        """A model of python-control's StateSpace, TransferFunction or NonlinearIOSystem, which
+        may be an interconnection. The ``keywords`` are those of Model: ``initial``, ``inputs``,
+        ``steps``, for a continuous system ``dt``, and any others.
+
+        Its signals keep their names, with ``x[0]`` as ``x0``, and its outputs become definitions.
+        Its numeric params become constants, unless ``parameters`` gives them ranges.
+        """
+        from kaa_ray.readers.python.from_control import control_entries
+
+        return cls(**control_entries(system, keywords))
 
     @classmethod
     def from_entries(cls, entries: Mapping[str, object], origin: Origin) -> "Model":
@@ -133,6 +169,9 @@ class Model:
         tables = dict.fromkeys(self.variables, "initial")
         for table in ("initial", "constants", "parameters", "inputs"):
             tables |= dict.fromkeys(entries[table], table)
+        spellings = {re.sub(r"[\s\[\]]", "", key): key for key in tables}
+        is_indexed = "[" in name and name.partition("[")[0] + "0" not in tables
+        name = name if is_indexed else spellings.get(re.sub(r"[\s\[\]]", "", name), name)
         if name in tables:
             entries[tables[name]] = {**entries[tables[name]], name: value}
         elif name == "dt":

@@ -58,14 +58,18 @@ _RELATION, _IF = re.compile("[<>=≤≥⩽⩾]"), re.compile(r"\bif\b")
 TOO_DEEP = (
     f"brackets nest deeper than the limit of {limits.NESTING}. Name inner parts as definitions."
 )
-_OTHER_NAMES = {
-    "ln": "log",
-    "pow": "^",
-    "sgn": "sign",
-    "sat": "clip",
-    "clamp": "clip",
-    "if": "where",
+_OTHER_NAMES = {"ln": "log", "pow": "^", "sgn": "sign", "if": "where", "fabs": "abs"}
+_OTHER_NAMES |= {"maximum": "max", "minimum": "min", "ifelse": "where"}
+_SPELLED_OUT = {
+    **dict.fromkeys(("sat", "saturate", "saturation", "clamp", "limit"), "clip(x, -1, 1)"),
+    **dict.fromkeys(("heaviside", "step"), "where(x > 0, 1, 0)"),
+    **dict.fromkeys(("deadzone", "deadband"), "x - clip(x, -1, 1)"),
+    **dict.fromkeys(("norm", "hypot"), "sqrt(x^2 + y^2)"),
+    **{f"log{base}": f"log(x)/log({base})" for base in (2, 10)},
+    "relu": "max(x, 0)",
+    "sigmoid": "1/(1 + exp(-x))",
 }
+_STAIRCASES = ("floor", "ceil", "round", "mod", "rem", "fmod", "int")
 _OTHER_NAMES |= {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")}
 _USAGE = {"atan2": "atan2(y, x)", "clip": "clip(x, low, high)", "where": "where(x > 0, a, b)"}
 
@@ -130,14 +134,21 @@ def _truth(part: Formula | Expr) -> Expr:
     return as_condition(condition)
 
 
+def _replacement(name: str) -> str:
+    if other := _OTHER_NAMES.get(name):
+        return f"Did you mean '{other}'?"
+    if spelled := _SPELLED_OUT.get(name.lower()):
+        return f"Write it out, as in '{spelled}'."
+    if name in _STAIRCASES:
+        return "Write the steps that the run can reach with where(condition, a, b)."
+    return f"{suggest(name, ARITY)} For a product, write '{shorten(name)}*(…)'."
+
+
 def call(token: Token, parts: Sequence[Any]) -> Expr:
     """A built-in function of its arguments."""
     name = str(token)
     if name not in ARITY:
-        other, shown = _OTHER_NAMES.get(name), shorten(name)
-        hint = f"Did you mean '{other}'?" if other else suggest(name, ARITY)
-        problem = f"unknown function '{shown}'. {hint} For a product, write '{shown}*(…)'."
-        raise TokenError(problem, token)
+        raise TokenError(f"unknown function '{shorten(name)}'. {_replacement(name)}", token)
     if name in ("min", "max"):
         if len(parts) < 2:
             raise TokenError(f"{name} takes two or more arguments.", token)

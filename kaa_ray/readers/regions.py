@@ -1,14 +1,27 @@
-"""The linear parts of a model: its initial set, inputs, assumptions and templates."""
+"""The sets of a model: its initial set, inputs, assumptions and templates."""
 
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
 from kaa_ray import limits
 from kaa_ray.errors import InputError, shorten
+from kaa_ray.model.expression import (
+    Expr,
+    apply,
+    linear_form,
+    names_in,
+    number,
+    substitute,
+    symbol,
+    to_text,
+)
 from kaa_ray.model.formula import Comparison, Formula
 from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.model.numbers import format_number
-from kaa_ray.readers.document import Bounds, as_text, misplaced
+from kaa_ray.readers.advice import advice
+from kaa_ray.readers.document import Bounds, as_text
+from kaa_ray.readers.parser import parse_expression
+from kaa_ray.readers.quadratic import Quadratic, read_quadratic, round_set
 from kaa_ray.readers.scope import Scope, entry, is_name
 from kaa_ray.sets.polytope import Constraint, Polytope, Vector, axis, independent_rows
 from kaa_ray.sets.region import Interval, Region
@@ -46,8 +59,19 @@ def _read_key(scope: Scope, key: str, names: Sequence[str]) -> tuple[Vector, Fra
         if not is_name(key):
             raise
         reason = str(error).splitlines()[0].removeprefix("column 1: ")
-        hint = misplaced(key) or " A variable needs a law under [ode] or [next]."
-        raise InputError(reason + hint) from None
+        where = advice("under [ode] or [next]", "in ode or next, or a place in states")
+        raise InputError(f"{reason} A variable needs a law {where}.") from None
+
+
+def _read_round_key(scope: Scope, key: str, names: Sequence[str]) -> Quadratic | None:
+    """None if the key is linear."""
+    if is_name(key) and key not in scope.declared:
+        return None
+    expr = scope.expression(key)
+    if linear_form(expr) is not None or not expr.degree:
+        return None
+    scope.only(expr, names, key)
+    return read_quadratic(expr, key, names)
 
 
 def read_region(
@@ -57,9 +81,16 @@ def read_region(
     with entry(table):
         oblique = sum(not is_name(key) for key in entries)
         limits.check("the number of constraints", oblique, limits.CONSTRAINTS, "Use fewer.")
-    outer, inner, pinned = [], [], []
+    outer: list[Constraint] = []
+    inner, pinned, ellipsoids = [], [], []
     for key, bounds in entries.items():
         with entry(table, key):
+            if (form := _read_round_key(scope, key, names)) is not None:
+                equalities, found = round_set(form, read_bounds(scope, bounds))
+                outer += [*equalities, *(face for ellipsoid in found for face in ellipsoid.faces)]
+                inner += equalities
+                ellipsoids += found
+                continue
             row, offset = _read_key(scope, key, names)
             low, high = read_bounds(scope, bounds)
         outer.append(Constraint(row, low and low[0] - offset, high and high[1] - offset))
@@ -69,18 +100,19 @@ def read_region(
         else:
             inner.append(Constraint(row, low and low[1] - offset, high and high[0] - offset))
     polytope = Polytope(len(names), tuple(outer))
-    _check_bounded(polytope, table, names)
-    return Region(polytope, tuple(inner), tuple(pinned))
+    region = Region(polytope, tuple(inner), tuple(pinned), tuple(ellipsoids))
+    _check_bounded(region, table, names)
+    return region
 
 
-def _check_bounded(polytope: Polytope, table: str, names: Sequence[str]) -> None:
+def _check_bounded(region: Region, table: str, names: Sequence[str]) -> None:
     with entry(table):
-        if polytope.is_empty:
+        if region.is_empty:
             raise InputError(
                 f"the {_SET_NAMES[table]} is empty: no point meets all its constraints. "
                 "Widen or remove one."
             )
-    for name, ends in zip(names, polytope.box, strict=True):
+    for name, ends in zip(names, region.outer.box, strict=True):
         missing = [
             side
             for side, end in zip(("lower", "upper"), ends, strict=True)
@@ -91,7 +123,9 @@ def _check_bounded(polytope: Polytope, table: str, names: Sequence[str]) -> None
                 raise InputError(
                     f"the {_SET_NAMES[table]} is unbounded: '{shorten(name)}' has no "
                     f"{' or '.join(missing)} bound. Give finite bounds, as in "
-                    f"{shorten(name)} = [0, 1]."
+                    + advice(
+                        f"{shorten(name)} = [0, 1].", f"{table}={{'{shorten(name)}': (0, 1)}}."
+                    )
                 )
 
 
@@ -107,9 +141,18 @@ def scaled_bounds(
     scope: Scope, entries: Mapping[str, Bounds], names: Sequence[str], by: Fraction
 ) -> dict[str, list[str]]:
     """A table's entries, scaled about the set's centre. An irrational end stays an expression."""
-    scaled, factor = {}, format_number(by)
-    centre = read_region(scope, "initial", entries, names).outer.centre
+    scaled: dict[str, list[str]] = {}
+    factor = format_number(by)
+    region = read_region(scope, "initial", entries, names)
+    centre = region.outer.centre
+    if not all(ellipsoid.admits(centre) for ellipsoid in region.ellipsoids):
+        centre = region.middle
     for key, bounds in entries.items():
+        if (form := _read_round_key(scope, key, names)) is not None:
+            scaled |= _scaled_round(
+                key, bounds, form, dict(zip(names, centre, strict=True)), by, scope
+            )
+            continue
         row, offset = _read_key(scope, key, names)
         middle = offset + Constraint(row, None, None).value(centre)
         ends, about = read_bounds(scope, bounds), f"({format_number(middle)})"
@@ -127,6 +170,40 @@ def scaled_bounds(
         if irrational and by == 0 and all(ends):
             scaled[key] = [about, about]
     return scaled
+
+
+def _scaled_round(
+    key: str,
+    bounds: Bounds,
+    form: Quadratic,
+    centre: dict[str, Fraction],
+    by: Fraction,
+    scope: Scope,
+) -> dict[str, list[str]]:
+    """About its own centre only the key's bound changes, and otherwise only its variables do."""
+    expr = scope.expression(key)
+    own = {name: centre[name] for name in names_in(expr)}
+    if by == 0:
+        return {name: [format_number(x)] * 2 for name, x in own.items()}
+    if form.least or any(
+        x != own.get(name, x) for name, x in zip(centre, form.centre, strict=True)
+    ):
+        moved = {
+            name: apply("+", apply("/", symbol(name), number(by)), number(x - x / by))
+            for name, x in own.items()
+        }
+        return {to_text(substitute([expr], moved)[0], limits.EXPRESSION_CHARACTERS): list(bounds)}
+    ends = [
+        end
+        if "inf" in (end, end[1:])
+        else to_text(_times(by**2, end), limits.EXPRESSION_CHARACTERS)
+        for end in bounds
+    ]
+    return {key: ends}
+
+
+def _times(factor: Fraction, text: str) -> Expr:
+    return substitute([apply("*", number(factor), parse_expression(text))], {})[0]
 
 
 def read_assumptions(scope: Scope, texts: Sequence[str], names: Sequence[str]) -> Polytope:

@@ -1,5 +1,6 @@
 """The names of a model, and the reading of text against them."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -54,14 +55,26 @@ class Scope:
         if TIME not in self._tables:
             self._values[TIME] = symbol(TIME)
 
+    def _without_indices(self, text: str) -> str:
+        """``x[1]`` is the name ``x1``, if names count from ``x0``. No column moves."""
+
+        def name(found: re.Match[str]) -> str:
+            is_known = {f"{found[1]}0", found[1] + found[2]} <= self._tables.keys()
+            return f"{found[1]}{found[2]}  " if is_known else found[0]
+
+        return re.sub(r"\b(\w+)\[(\d+)\]", name, text)
+
     def expression(self, text: str) -> Expr:
+        text = self._without_indices(text)
         return self._resolve(parse_expression(text), text)
 
     def formula(self, text: str, allowed: Sequence[str]) -> Formula:
+        text = self._without_indices(text)
+
         def resolve(formula: Formula) -> Formula:
             if isinstance(formula, Comparison):
                 margin = self._resolve(formula.margin, text)
-                self._only(margin, allowed, text, timed=True)
+                self.only(margin, allowed, text, timed=True)
                 return replace(formula, margin=margin)
             return replace(formula, parts=tuple(map(resolve, formula.parts)))
 
@@ -69,7 +82,7 @@ class Scope:
 
     def linear(self, expr: Expr, text: str, names: Sequence[str]) -> tuple[Vector, Fraction]:
         """The coefficients of ``names`` in an expression, and its constant term."""
-        self._only(expr, names, text)
+        self.only(expr, names, text)
         form = linear_form(expr)
         if form is None:
             raise InputError(
@@ -83,7 +96,7 @@ class Scope:
             raise InputError(f"a coefficient is past the limit of {limits.MAGNITUDE:g}. Rescale.")
         return coefficients, form[""]
 
-    def _only(self, expr: Expr, allowed: Sequence[str], text: str, timed: bool = False) -> None:
+    def only(self, expr: Expr, allowed: Sequence[str], text: str, timed: bool = False) -> None:
         for name in names_in(expr):
             if name not in allowed and (name in self._tables or not timed):
                 what = f"declared in [{self._tables[name]}]" if name in self._tables else "the time"

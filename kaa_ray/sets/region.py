@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
+from kaa_ray.sets.ellipsoid import Ellipsoid
 from kaa_ray.sets.polytope import Constraint, Polytope, Vector, axis
 
 Interval = tuple[Fraction, Fraction]
@@ -17,24 +18,28 @@ Interval = tuple[Fraction, Fraction]
 Member = tuple[Interval, ...]
 # How much of the way to the middle a point is moved, in turn, until it is provably inside.
 _PULLS = tuple(Fraction(1, 10**digits) for digits in (13, 9, 4))
+_MOST_MOVES = 40  # in the search for a point inside a round set
+_MOVE_LENGTHS = tuple(Fraction(15, 16) / 2**k for k in range(12))
 
 
 @dataclass(frozen=True)
 class Region:
     """``outer`` contains the set. A point is in the set if it meets every ``inner`` constraint,
     and gives each ``pinned`` form its one irrational value, which lies between that form's bounds.
+    It must also lie in each of the ``ellipsoids``, whose faces are among those of ``outer``.
     """
 
     outer: Polytope
     inner: tuple[Constraint, ...]
     pinned: tuple[Constraint, ...] = ()
+    ellipsoids: tuple[Ellipsoid, ...] = ()
 
     def where(self, constraints: Sequence[Constraint]) -> "Region":
         """The part that also meets some exact constraints."""
         if not constraints:
             return self
         outer = Polytope(self.outer.dimension, (*self.outer.constraints, *constraints))
-        return Region(outer, (*self.inner, *constraints), self.pinned)
+        return Region(outer, (*self.inner, *constraints), self.pinned, self.ellipsoids)
 
     def times(self, other: "Region") -> "Region":
         """The Cartesian product."""
@@ -49,17 +54,57 @@ class Region:
             Polytope(n + m, joined(self.outer.constraints, other.outer.constraints)),
             joined(self.inner, other.inner),
             joined(self.pinned, other.pinned),
+            (
+                *(e.padded(0, m) for e in self.ellipsoids),
+                *(e.padded(n, 0) for e in other.ellipsoids),
+            ),
         )
 
     @cached_property
     def is_empty(self) -> bool:
         """True only if that is proved."""
         strict = [constraint for constraint in self.outer.constraints if constraint.strict]
-        return self.outer.is_empty or not all(c.admits(self.outer.interior_point) for c in strict)
+        if self.outer.is_empty or not all(c.admits(self.outer.interior_point) for c in strict):
+            return True
+        return bool(self.ellipsoids) and _search(self.outer, self.ellipsoids)[1]
+
+    @cached_property
+    def middle(self) -> Vector:
+        """A point well inside a non-empty region, as nearly as one can be found."""
+        if not self.ellipsoids:
+            return self.outer.interior_point
+        return self._inner_middle or _search(self.outer, self.ellipsoids)[0]
+
+    @cached_property
+    def _inner_middle(self) -> Vector | None:
+        if self._candidates.is_empty:
+            return None
+        if not self.ellipsoids:
+            return self._candidates.interior_point
+        return _search(self._candidates, self.ellipsoids)[0]
+
+    @cached_property
+    def whole_ellipsoids(self) -> tuple[Ellipsoid, ...] | None:
+        """The ellipsoids, if the region is their product with a box: nothing cuts or joins them."""
+        taken = [j for ellipsoid in self.ellipsoids for j in ellipsoid.coordinates]
+        if len(set(taken)) < len(taken) or not all(e.is_bounded for e in self.ellipsoids):
+            return None
+        for constraint in (*self.inner, *self.pinned):
+            if len(constraint.terms) == 1 and constraint.terms[0][0] not in taken:
+                continue
+            slabs = filter(None, (e.slab(constraint.coefficients) for e in self.ellipsoids))
+            ends = [end for slab in slabs for end in (slab.lower, slab.upper) if end is not None]
+            if not ends or not all(map(constraint.allows, ends)):
+                return None
+        return self.ellipsoids
 
     @cached_property
     def _candidates(self) -> Polytope:
         constraints = self.inner + self.pinned
+        for ellipsoid in self.ellipsoids:  # They bound what nothing else may.
+            constraints += tuple(
+                face for face in ellipsoid.faces if len(face.terms) == 1 or not ellipsoid.is_bounded
+            )
         same = constraints == self.outer.constraints
         return self.outer if same else Polytope(self.outer.dimension, constraints)
 
@@ -94,7 +139,8 @@ class Region:
         nearest = _doubles_in(polytope.box, point)
         if self._holds_as_printed(nearest):
             yield nearest
-        middle = polytope.interior_point
+        middle = self._inner_middle
+        assert middle is not None
         for pull in _PULLS[:2]:
             moved = _doubles_in(polytope.box, _towards(nearest, middle, pull))
             if self._holds_as_printed(moved):
@@ -117,12 +163,15 @@ class Region:
     def _holds_as_printed(self, point: Vector) -> bool:
         # A value that is no double, such as a flat side at 0.1, has only its exact reading.
         printed = tuple(Fraction(repr(float(x))) if float(x) == x else x for x in point)
-        return self._candidates.admits(point) and self._candidates.admits(printed)
+        return self._admits(point) and self._admits(printed)
+
+    def _admits(self, point: Vector) -> bool:
+        return all(e.admits(point) for e in self.ellipsoids) and self._candidates.admits(point)
 
     def _certified(self, point: Vector) -> Member | None:
         """The box around a point in which the pinned forms take their true values, if all of it
         meets the inner constraints."""
-        if not self._candidates.admits(point):
+        if not self._admits(point):
             return None
         if not self.pinned:
             return tuple((x, x) for x in point)
@@ -138,7 +187,9 @@ class Region:
             value = constraint.value(point)
             if not (constraint.allows(value - slack) and constraint.allows(value + slack)):
                 return None
-        radii = [sum(map(abs, column)) for column in zip(*moves, strict=True)]
+        radii = [sum(map(abs, column), Fraction(0)) for column in zip(*moves, strict=True)]
+        if not all(ellipsoid.admits(point, radii) for ellipsoid in self.ellipsoids):
+            return None
         return tuple((x - radius, x + radius) for x, radius in zip(point, radii, strict=True))
 
     @cached_property
@@ -153,6 +204,33 @@ class Region:
                 return None
             moves.append(move)
         return moves
+
+
+def _search(polytope: Polytope, ellipsoids: Sequence[Ellipsoid]) -> tuple[Vector, bool]:
+    """A point in the middle of a polytope's part in some ellipsoids, if that is found; and whether
+    a tangent plane shows the part to be empty.
+
+    It moves toward the vertex that lowers the highest level most (Gilbert's algorithm).
+    """
+
+    def level(point: Vector) -> Fraction:
+        return max(ellipsoid.level(point) for ellipsoid in ellipsoids)
+
+    point = polytope.centre if not polytope.oblique else polytope.interior_point
+    for _ in range(_MOST_MOVES):
+        if level(point) < 1 - _PULLS[-1]:
+            break
+        highest = max(ellipsoids, key=lambda ellipsoid: ellipsoid.level(point))
+        tangent = highest.slab(highest.normal(point))
+        assert tangent is not None
+        vertex = polytope.maximizer(tuple(-a for a in tangent.coefficients))
+        if vertex is None or tangent.excess(vertex) > 0:
+            return point, True
+        moved = min((_towards(point, vertex, length) for length in _MOVE_LENGTHS), key=level)
+        if level(moved) >= level(point):
+            break
+        point = moved
+    return point, False
 
 
 def _solve(rows: Sequence[Vector], targets: Sequence[Fraction]) -> Vector | None:

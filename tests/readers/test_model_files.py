@@ -140,6 +140,10 @@ def test_printed_expressions_read_back_the_same():
         ("mu = 1", 'mu = 1\nintegrator = "rk4"', ["move it above the first table"]),
         ("mu = 1", "mu = 1\nsubsteps = 2", ["move it above the first table"]),
         ("mu = 1", 'mu = 1\nassume = ["x <= 1"]', ["move it above the first table"]),
+        ("mu = 1", "mu = 1\n[inputs]\nsubsteps = 2", ["move it above the first table"]),
+        ("mu = 1", "mu = [1, 2]", ["[constants] mu", "move it to [parameters]"]),
+        ("mu = 1", "mu = [[1, 2], [3, 4]]", ["not a matrix", "in Python"]),
+        ('"y"', '"sat(y)"', ["clip(x, -1, 1)"]),
         ("steps = 3", 'steps = 3\nintegrator = "rk5"', ["Did you mean 'rk4'?"]),
         ("steps = 3", 'steps = 3\ntemplates = [["x", "2*x"]]', ["linearly dependent"]),
         ("steps = 3", 'steps = 3\nassume = ["x >= 5"]', ["empty"]),
@@ -151,6 +155,15 @@ def test_a_mistake_is_named_with_its_place_and_its_remedy(cli, write, old, new, 
     assert (outcome.status, outcome.out) == (2, "")
     for word in ["wrong.toml", *words]:
         assert word in outcome.err
+
+
+@pytest.mark.parametrize("table", ["ode", "initial", "constants", "parameters", "definitions"])
+@pytest.mark.parametrize("line", ['spec = "always x <= 1"', 'pave = ["w"]', 'name = "my model"'])
+def test_a_setting_below_any_table_is_to_be_moved_up(table, line):
+    text = CLEAN.replace('name = "', 'description = "')
+    text = text if f"[{table}]" in text else f"{text}\n[{table}]\n"
+    with pytest.raises(kr.InputError, match=r"line \d+.*move it above the first table.$"):
+        read_toml(text.replace(f"[{table}]", f"[{table}]\n{line}"), "text", "model")
 
 
 @pytest.mark.parametrize("name", bundled_models())

@@ -6,7 +6,7 @@ from typing import Any
 
 from kaa_ray.errors import InputError, shorten
 from kaa_ray.model.expression import Expr, linear_form, names_in
-from kaa_ray.readers.document import misplaced
+from kaa_ray.readers.document import SETTINGS
 from kaa_ray.readers.model import Model, Origin
 from kaa_ray.readers.scope import EntryError
 from kaa_ray.readers.sil.statements import Statements
@@ -79,7 +79,7 @@ def _constants(found: Statements, entries: dict[str, Any]) -> dict[str, str]:
     misplaced."""
     used = set(re.findall(r"\w+", repr([*entries.values(), *found.constants.values()])))
     return {
-        name: text for name, text in found.constants.items() if name in used or not misplaced(name)
+        name: text for name, text in found.constants.items() if name in used or name not in SETTINGS
     }
 
 
