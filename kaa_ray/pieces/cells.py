@@ -9,10 +9,11 @@ import numpy as np
 from kaa_ray.model.expression import apply, number, symbol
 from kaa_ray.numerics.jit import Flags, Floats
 from kaa_ray.numerics.linear import product
-from kaa_ray.pieces.points import room
+from kaa_ray.pieces.points import is_box, room, rounded_off
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.layout import enclose
 from kaa_ray.sets.polytope import Constraint, Polytope, axis
+from kaa_ray.sets.region import Region
 from kaa_ray.step.problem import Problem
 
 _FINEST = 2.0**-36
@@ -78,14 +79,14 @@ class Grid:
             float(np.prod((cell.upper - cell.lower)[self.free] / whole)),
             self.problem.system,
         )
-        if self.is_box and not system.input_set.outer.oblique:
+        if is_box(system.start) and is_box(system.input_set):
             return share
         n, unit = (
             self.problem.dimension,
             np.random.default_rng(3).uniform(-1, 1, (len(self.free), 1024)),
         )
-        inside = room(system.start.outer, self.states(cell, unit[:n])) == 1
-        inside &= room(system.input_set.outer, self.place(cell, unit[n:], n)) == 1
+        inside = room(system.start, self.states(cell, unit[:n])) == 1
+        inside &= room(system.input_set, self.place(cell, unit[n:], n)) == 1
         return share * max(float(inside.mean()), 1e-4)
 
     def vertices(self, cell: Cell, count: int) -> Floats:
@@ -110,6 +111,32 @@ class Grid:
         points = enclose(inputs).support_points(objectives / np.maximum(spans.T, 1e-100))
         return np.unique((2 * (points.T - lower) / spans - 1).clip(-1, 1), axis=1)
 
+    def rounded_starts(self, cell: Cell, positions: Floats, slopes: Floats) -> Floats:
+        """Positions ``[side, point]`` of initial states, moved along the ellipsoids to where the
+        ``slopes`` by those positions say that they are best."""
+        region, n = self.problem.system.start, self.problem.dimension
+        if not region.ellipsoids:
+            return positions
+        lower, spans = cell.lower[:n, None], (cell.upper - cell.lower)[:n, None] + 1e-300
+        sides = self.problem.start.directions[self.rows]
+        gradients = product(sides.T, slopes / np.maximum(spans, 1e-100))
+        points = rounded_off(region, self.states(cell, positions), gradients)
+        return np.asarray((2 * (product(sides, points) - lower) / spans - 1).clip(-1, 1))
+
+    def rounded_inputs(self, cell: Cell, positions: Floats, slopes: Floats) -> Floats:
+        """The same for inputs ``[step, input, point]``."""
+        region, n = self.problem.system.input_set, self.problem.dimension
+        if not region.ellipsoids:
+            return positions
+        lower, spans = cell.lower[n:, None], (cell.upper - cell.lower)[n:, None] + 1e-300
+        steps, r, count = positions.shape
+        points, gradients = (
+            x.transpose(1, 0, 2).reshape(r, -1)
+            for x in (self.place(cell, positions, n), slopes / np.maximum(spans, 1e-100))
+        )
+        moved = (2 * (rounded_off(region, points, gradients) - lower) / spans - 1).clip(-1, 1)
+        return np.asarray(moved.reshape(r, steps, count).transpose(1, 0, 2))
+
     def by_sides(self, gradients: Floats) -> Floats:
         """Gradients ``[variable, point]`` as gradients by the coordinates of the cells."""
         return gradients if self.is_box else product(self._to_state.T, gradients)
@@ -121,7 +148,10 @@ class Grid:
         lower[self.rows], upper[self.rows] = cell.lower[:n], cell.upper[:n]
         bundle = Bundle(start.directions, lower, upper, start.templates)
         untouched = (lower == start.lower).all() and (upper == start.upper).all()
-        return bundle if untouched or len(lower) == n else bundle.tightened()
+        if untouched:
+            return bundle
+        found = bundle if len(lower) == n else bundle.tightened()
+        return self.problem.rounds.narrowed(found) if found and self.problem.rounds else found
 
     def _input_bounds(self, cell: Cell) -> tuple[Constraint, ...]:
         r, n = len(self.problem.system.inputs), self.problem.dimension
@@ -130,8 +160,11 @@ class Grid:
             for j in np.flatnonzero(self.free[n:]).tolist()
         )
 
+    def input_region(self, cell: Cell) -> Region:
+        return self.problem.system.input_set.where(self._input_bounds(cell))
+
     def inputs(self, cell: Cell) -> Polytope:
-        return self.problem.system.input_set.where(self._input_bounds(cell)).outer
+        return self.input_region(cell).outer
 
     def has_member(self, cell: Cell) -> bool:
         """Whether a real initial state and real inputs provably lie in the cell."""
@@ -145,7 +178,7 @@ class Grid:
         inputs = (0.5 * cell.lower[n:] + 0.5 * cell.upper[n:]).tolist()
         return (
             system.start.where(bounds).member_near(state) is not None
-            and system.input_set.where(self._input_bounds(cell)).member_near(inputs) is not None
+            and self.input_region(cell).member_near(inputs) is not None
         )
 
     def problem_in(self, cell: Cell) -> Problem:
@@ -153,7 +186,8 @@ class Grid:
         return self.problem.with_inputs(self.inputs(cell)) if narrowed else self.problem
 
     def is_empty(self, cell: Cell) -> bool:
-        return (not self.is_box and self.bundle(cell) is None) or self.inputs(cell).is_empty
+        may_miss = not is_box(self.problem.system.start)
+        return (may_miss and self.bundle(cell) is None) or self.input_region(cell).is_empty
 
     def halves(self, cell: Cell, side: int) -> list[Cell]:
         return [half for half in cell.halves(side) if not self.is_empty(half)]

@@ -11,7 +11,7 @@ from kaa_ray.pieces.population import Population
 from kaa_ray.pieces.rows import measure
 from kaa_ray.pieces.union import HULL_STEPS
 from kaa_ray.step.problem import Problem
-from kaa_ray.step.transform import Stop, first_state
+from kaa_ray.step.transform import Stop, initial_state
 
 # A block of steps holds about this many numbers of one piece's directions, which bounds memory.
 _BLOCK_VALUES = 200_000
@@ -73,7 +73,7 @@ class Family:
         if self.piece is None:
             start = self.grid.bundle(self.cell)
             assert start is not None
-            self.piece = Piece(0, first_state(problem, start))
+            self.piece = Piece(0, initial_state(problem, start))
         vertices = self.in_union and problem.system.steps <= HULL_STEPS
         piece, stretch = advance(
             problem, self.piece, self.block_end, executor.solver, vertices, seconds

@@ -56,14 +56,16 @@ class Population:
     def begin(cls, problem: Problem, fineness: Fineness) -> "Population":
         problem = problem.watching(watched_by_pieces(problem))
         lean, start = lean_of(problem), problem.start
-        slabs = lean.thinned(start.directions, start.lower.copy(), start.upper.copy())
-        assert slabs is not None
+        whole = [(start.directions, start.lower.copy(), start.upper.copy())]
+        parts = problem.rounds.strips(start, fineness.most_pieces) if problem.rounds else whole
+        kept = filter(None, (lean.thinned(*part) for part in parts))
+        pieces = [Numbered(k, lean.born(0, slabs)) for k, slabs in enumerate(kept, 1)]
         scales = scales_of(start.lower, start.upper, np.zeros(problem.dimension))
         account, pace = (
             Account.open(problem, fineness),
             Pace(fineness.tolerance, fineness.tolerance),
         )
-        return cls(problem, fineness, account, pace, [Numbered(1, lean.born(0, slabs))], scales)
+        return cls(problem, fineness, account, pace, pieces, scales, 0, len(pieces), len(pieces))
 
     @property
     def _room(self) -> int:

@@ -26,7 +26,7 @@ from kaa_ray.step.lean import Limits, lean_of, lean_step, lean_steps
 from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.reduce import reduce_pairs
 from kaa_ray.step.switches import open_switch
-from kaa_ray.step.transform import first_state
+from kaa_ray.step.transform import first_state, initial_state, transform
 from kaa_ray.templates.automatic import Automatic
 from kaa_ray.templates.strategy import Context
 from kaa_ray.trajectories.affine_replay import AffineReplay
@@ -79,6 +79,12 @@ def _cuts(problem: Problem) -> None:
     )
 
 
+def _rounds() -> None:
+    model = Model(next={"x": "x", "y": "y"}, initial={"x^2 + y^2": (0, 1)}, steps=1)
+    problem = Problem(model, Algorithm(Automatic()))
+    transform(problem, initial_state(problem, problem.start), solve)
+
+
 def _lean_steps(problem: Problem) -> None:
     state = Population.begin(problem, Fineness(1.0, 1, ())).pieces[0].state
     limits = Limits(np.ones(2), np.inf, np.inf)
@@ -105,6 +111,7 @@ def _compile_all(problem: Problem) -> None:
         try:
             _optimisers(problem)
             _lean_steps(problem)
+            _rounds()
             helper.wait()
         finally:
             helper.kill()

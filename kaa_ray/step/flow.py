@@ -85,16 +85,16 @@ def flow_degree(variables: int, nodes: int) -> int:
     return affordable_degree(variables, _MOST_DEGREE if variables else 1, _PRODUCTS, nodes)
 
 
-def start_flow(form: Form, bending: Flags, nodes: int) -> Flow:
+def start_flow(form: Form, bending: Flags, nodes: int, is_affine: bool = False) -> Flow:
     """The identity on a parallelotope. Generators that stay linear go straight to the zonotope."""
     n, generators = len(form), form[:, FIRST_GENERATOR:]
     noise = FLAT_SHARE * np.abs(form[:, CENTRE, None]) + FLAT_SIZE
     active = (np.abs(generators) > noise)[bending].any(axis=0)
     q = int(active.sum())
-    degree = flow_degree(q, nodes)
+    degree = 1 if is_affine else flow_degree(q, nodes)
     sizes = monomial_basis(q, degree).sizes
     size = int(sizes[q])
-    is_wide = not q and n > _MANY_DIMENSIONS
+    is_wide = (is_affine or not q) and n > _MANY_DIMENSIONS
     order = _AFFINE_GENERATORS_PER_DIMENSION if is_wide else _GENERATORS_PER_DIMENSION
     terms = np.zeros((n, size + order * n))
     terms[:, 0] = form[:, CENTRE]
@@ -115,7 +115,7 @@ def is_spent(carried: FlowBounds, lower: Offsets, upper: Offsets, n: int) -> boo
 
 
 @inlined
-def _place_variables(
+def place_variables(
     terms: FlowTerms, size: int, ranges: NodeRanges, variables: int, models: Models, radii: Vector
 ) -> None:
     """Each state is its polynomial plus ``radii[j]`` times a first-order variable of its own,
@@ -135,7 +135,7 @@ def _place_variables(
 
 
 @inlined
-def _map_zonotope(image: Floats, terms: FlowTerms, size: int, radii: Vector, out: Floats) -> float:
+def map_zonotope(image: Floats, terms: FlowTerms, size: int, radii: Vector, out: Floats) -> float:
     """One coordinate of the new generators: the old ones mapped, and then one for each input.
 
     ``image`` is that coordinate's Taylor model. Returns a bound on the rounding.
@@ -155,7 +155,7 @@ def _map_zonotope(image: Floats, terms: FlowTerms, size: int, radii: Vector, out
 
 
 @routine
-def _reduce_order(
+def reduce_order(
     generators: _Generators, keep: int, errors: Vector, scales: Vector, costs: Floats
 ) -> None:
     """Girard's reduction, in the zonotope's own scale: add the generators that a box hurts least
@@ -198,19 +198,19 @@ def advance_flow(
     result, generators = np.empty(terms.shape), np.empty((n, count + variables - n))
     radii, errors, costs = np.empty(n), np.empty(n), np.empty(count + variables - n)
     linearised = np.empty((n, n + 1))
-    _place_variables(terms, size, ranges, variables, models, radii)
+    place_variables(terms, size, ranges, variables, models, radii)
     defined = expand(tape, basis, size, ranges, models)
     for i in range(n):
         node = tape.outputs[i]
         for k in range(size):
             result[i, k] = models.terms[node, k]
-        rounding = _map_zonotope(models.terms[node], terms, size, radii, generators[i])
+        rounding = map_zonotope(models.terms[node], terms, size, radii, generators[i])
         errors[i] = models.bounds[node, ERROR] + rounding if defined else INF
         for j in range(n):
             slope = models.terms[node, size + j] / radii[j]
             linearised[i, j] = slope if defined and abs(slope) < _STEEPEST else 0.0
         linearised[i, n] = errors[i]
-    _reduce_order(generators, count - n, errors, radii, costs)
+    reduce_order(generators, count - n, errors, radii, costs)
     for i in range(n):
         for g in range(count):
             result[i, size + g] = generators[i, g] if g < count - n else 0.0

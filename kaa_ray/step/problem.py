@@ -17,6 +17,7 @@ from kaa_ray.step.assumptions import Assumptions
 from kaa_ray.step.domain import guarded_directions
 from kaa_ray.step.flow import bending_variables
 from kaa_ray.step.image import Function, cover_inputs
+from kaa_ray.step.round.flow import Rounds
 from kaa_ray.templates.static import FixedTemplates
 from kaa_ray.templates.strategy import TemplateStrategy
 
@@ -76,6 +77,10 @@ class Problem:
         self.limit = min(limits.MAGNITUDE, max(0.5 * 10.0 ** (300 / n), 1e20 * largest))
         layout.add_polytope(system.start.outer)
         self.start = layout.around(system.start.outer)
+        self.rounds: Rounds | None = None
+        if system.start.ellipsoids or system.input_set.ellipsoids:
+            self.rounds = Rounds(system, self.bending, len(self.program.tape.code))
+            self.start = self.rounds.narrowed(self.start) or self.start
 
     def templates_with(self, added: int) -> Ints:
         """The fixed templates, then ``added`` ones whose rows follow the fixed directions."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaa_ray.errors import InputError
-from kaa_ray.model.tape import at_step
+from kaa_ray.model.tape import Tape, at_step
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.generators import generator_forms
@@ -14,6 +14,7 @@ from kaa_ray.step.flow import Flow, advance_flow, flow_bounds, is_spent, start_f
 from kaa_ray.step.image import EVERY_PAIR, NOTHING, Solver, plan_work
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.reduce import EMPTY, UNBOUNDED, reduce_pairs
+from kaa_ray.step.round.flow import RoundFlow
 from kaa_ray.templates.strategy import Context
 
 
@@ -27,7 +28,7 @@ class State(NamedTuple):
     step: int
     bundle: Bundle
     history: Any
-    flow: Flow | None
+    flow: Flow | RoundFlow | None
     intact: int
 
 
@@ -60,6 +61,14 @@ def first_state(problem: Problem, bundle: Bundle) -> State:
     return State(0, bundle, history, None, 0)
 
 
+def initial_state(problem: Problem, bundle: Bundle) -> State:
+    """For the initial states in a bundle. Others may be lost, where the initial set is round."""
+    state, rounds = first_state(problem, bundle), problem.rounds
+    if rounds is None or not problem.tight:
+        return state
+    return state._replace(flow=rounds.initial_flow(bundle, problem.function.input_box))
+
+
 def _with_templates(problem: Problem, chosen: Any) -> tuple[Floats, Ints]:
     """The fixed rows and templates, followed by a strategy's."""
     n = problem.dimension
@@ -88,6 +97,20 @@ def restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
     """The identity on the bundle's smallest parallelotope."""
     form = generator_forms(bundle.directions, bundle.lower, bundle.upper, bundle.frame.rows[None])
     return start_flow(form[0], problem.bending, len(problem.function.tape.code))
+
+
+def _carried(
+    problem: Problem, state: State, tape: Tape, ranges: Floats, directions: Floats
+) -> tuple[Flow | RoundFlow, Floats]:
+    """The flow a step later, and its bounds."""
+    flow = state.flow or restarted_flow(problem, state.bundle)
+    if problem.rounds is not None and isinstance(flow, Flow):
+        flow = problem.rounds.flow(flow, problem.function.input_box)
+    if isinstance(flow, RoundFlow):
+        flow = flow.advanced(tape, ranges)
+        return flow, flow.bounds(directions)
+    flow = Flow(advance_flow(tape, flow.basis, flow.terms, ranges)[0], *flow[1:])
+    return flow, flow_bounds(flow.basis, flow.terms, directions)
 
 
 def settle(problem: Problem, found: Bundle, outcome: int, step: int) -> tuple[Bundle | Stop, bool]:
@@ -125,10 +148,7 @@ def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
             directions, templates = _with_templates(problem, chosen)
         if problem.tight:
             linear_map = context.jacobian
-            flow = flow or restarted_flow(problem, bundle)
-            basis = flow.basis
-            flow = Flow(advance_flow(function.tape, basis, flow.terms, ranges)[0], *flow[1:])
-            carried = flow_bounds(basis, flow.terms, directions)
+            flow, carried = _carried(problem, state, function.tape, ranges, directions)
     if problem.algorithm.transform == "ofo":
         wanted = own_pairs(bundle.templates, templates, len(directions))
 

@@ -78,7 +78,7 @@ def _best_side(sampler: Sampler, spec: Spec, stop: Stop | None, span: float) -> 
 def _with_search(leaf: Leaf, sampler: Sampler, spec: Spec, margins: Floats) -> Leaf:
     thorough, chooser = leaf.share > _THOROUGH_SHARE, sampler
     worst, sampled = worst_trajectory(sampler, spec, thorough)
-    if spec.system.inputs and spec.system.steps and sampled >= 0:
+    if (spec.system.inputs or spec.system.start.ellipsoids) and spec.system.steps and sampled >= 0:
         steered = steered_trajectory(sampler, spec, worst, thorough)
         chooser, worst, sampled = steered if steered[2] < sampled else (sampler, worst, sampled)
     size = 1 + np.abs(margins[np.isfinite(margins)]).max(initial=0)
