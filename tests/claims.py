@@ -82,6 +82,8 @@ def assert_gap_holds(flowpipe, witnesses):
         and model.system.program(model.system.laws, True).degree in (0, 1)
         and "assume" not in oracle.file
     ):
+        if oracle.is_round(*START, "inputs"):
+            return  # test_round_sets.py compares these gaps with the exact widths.
         paths += superposed(oracle, starts, used, flowpipe.steps)
     for j, name in enumerate(() if oracle.lost_track else model.variables):
         by_step = [

@@ -108,7 +108,7 @@ class Oracle:
         )
         self.variables, self.inputs = model.variables, model.inputs
         self._outer = model.system.initial.box, model.system.input_set.outer.box
-        self.constants = {}
+        self.constants, self._read_bounds = {}, {}
         self.lost_track = False  # Whether a value has been too large for the oracle to follow.
         for name, text in self.file.get("constants", {}).items():
             self.constants[name] = evaluate(text, self.constants)
@@ -146,6 +146,11 @@ class Oracle:
         return {n: state[n] + dt * (a[n] + 2 * b[n] + 2 * c[n] + d[n]) / 6 for n in a}
 
     def _bounds(self, table):
+        if table not in self._read_bounds:
+            self._read_bounds[table] = list(self._evaluated_bounds(table))
+        return self._read_bounds[table]
+
+    def _evaluated_bounds(self, table):
         for key, ends in self.file.get(table, {}).items():
             ends = ends if isinstance(ends, list) else [ends, ends]
             yield (
@@ -210,9 +215,12 @@ class Oracle:
 
     def draw(self, rng, box, tables, corner):
         """A point of a table's set in the box, or None if none is found."""
+        tries = 2 if self.is_round(*tables) else 50
         for attempt in range(2000):
             shares = [
-                rng.randint(0, 1) if corner and attempt < 50 else Fraction(rng.randint(0, 64), 64)
+                rng.randint(0, 1)
+                if corner and attempt < tries
+                else Fraction(rng.randint(0, 64), 64)
                 for _ in box
             ]
             point = {
@@ -222,8 +230,21 @@ class Oracle:
             point = self._on_equalities(point, tables)
             inside = all(low <= point[name] <= high for name, (low, high) in box.items())
             if inside and self.allows(point, *tables):
-                return point
+                return self._outward(rng, point, box, tables) if corner else point
         return None
+
+    def is_round(self, *tables):
+        return any("^" in key for table in tables for key in self.file.get(table, {}))
+
+    def _outward(self, rng, point, box, tables):
+        """A round set has no corners, so go toward one of the box's, nearly to the surface."""
+        goal = (
+            {name: rng.choice(ends) for name, ends in box.items()} if self.is_round(*tables) else {}
+        )
+        for _ in range(9 if goal else 0):
+            middle = {name: (x + goal[name]) / 2 for name, x in point.items()}
+            point, goal = (middle, goal) if self.allows(middle, *tables) else (point, middle)
+        return point
 
     def trajectory(self, start, inputs):
         """States until it is dropped or undefined."""

@@ -77,6 +77,7 @@ class Case:
     def __post_init__(self):
         self.rng = random.Random(self.seed)
         self.entries = random_models.entries(self.rng, self.rng.choice(random_models.KINDS))
+        self.entries = random_models.rounded(random.Random(f"round {self.seed}"), self.entries)
         self.options, self.has_spec = _options(self.rng, self.entries)
         self.spec_is_in_model = self.has_spec and self.rng.random() < 0.4
         self.is_stored = self.rng.random() < 0.15
@@ -137,7 +138,7 @@ class Case:
         for table in ("initial", "parameters", "inputs"):
             for key, ends in entries.get(table, {}).items():
                 found |= {f"irrational {table}"} if re.search("sqrt|pi", str(ends)) else set()
-                found |= {f"oblique {table}"} if len(key) > 1 else set()
+                found |= {f"{'round' if '^' in key else 'oblique'} {table}"} if key[1:] else set()
                 found |= {f"flat {table}"} if ends[0] == ends[1] else set()
         for text in entries.get("assume", ()):
             found.add("weak assumption" if "=" in text else "strict assumption")

@@ -130,6 +130,29 @@ def _assumption(rng, names, initial, size):
     return f"x - 0.1*{names[-1]} <{sign} {float(top) + size / 4:.9f}"
 
 
+def _ellipsoid(rng, table, names, may_tilt):
+    """The table with a ball in the box of some names, or a larger one that cuts its corners."""
+    sides = {n: table[n] for n in names if len({evaluate(end, {}) for end in table[n]}) > 1}
+    units = [f"(2*{n} - ({a}) - ({b}))/(({b}) - ({a}))" for n, (a, b) in sides.items()]
+    if len(units) > 1 and may_tilt and rng.random() < 0.5:
+        units[0] += f" + 0.7*{units[1]}"
+    key, is_whole = " + ".join(f"({unit})^2" for unit in units), rng.random() < 0.6
+    ends = [rng.choice([0, "-inf"]), rng.choice([1, "pi/3"]) if is_whole else 1.3]
+    own = {k: v for k, v in table.items() if not (is_whole and k in sides and k not in "uwp")}
+    own |= {k: ["-inf", "inf"] for k in sides if is_whole and k in own}
+    return own | {key: ends} if units else table
+
+
+def rounded(rng, found):
+    """Sometimes with a ball or an ellipsoid for some of the entries' sets."""
+    for table in ("initial", "parameters", "inputs"):
+        if table in found and rng.random() < (0.15 if table == "initial" else 0.2):
+            names = [key for key in found[table] if len(key) == 1][: rng.choice([2, 4, 4])]
+            may_tilt = "assume" not in found
+            found = found | {table: _ellipsoid(rng, found[table], names, may_tilt)}
+    return found
+
+
 def entries(rng, kind, steps=6):
     """The arguments of a Model with one to four variables, and any mix of its other features."""
     integrator, substeps = rng.choice([*["map"] * 4, None, "euler", "rk4"]), rng.random() < 0.2

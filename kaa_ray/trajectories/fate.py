@@ -9,7 +9,7 @@ from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.cells import grid_of
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop
-from kaa_ray.trajectories.samples import Sampler
+from kaa_ray.trajectories.samples import Sampler, steepest_corners
 
 _TRAJECTORIES = 128
 _STEPS_PAST_STOP, _MOST_STEPS = 5_000, 100_000
@@ -50,6 +50,9 @@ def summed_spreads(problem: Problem) -> Floats:
     """``result[step, variable]``: the widths of a few trajectories, summed up to there."""
     grid = grid_of(problem, False)
     sampler = Sampler(grid, grid.whole, problem.system.steps)
-    states = sampler.simulate(np.concatenate([sampler.spread(32), sampler.restless(8)], axis=1))
+    columns = [sampler.spread(32), sampler.restless(8)]
+    # A few random points of a ball fall far short of its extremes.
+    columns += [steepest_corners(sampler, 32)] if problem.rounds else []
+    states = sampler.simulate(np.concatenate(columns, axis=1))
     spreads = np.fmax.reduce(states, axis=2) - np.fmin.reduce(states, axis=2)
     return np.cumsum(np.nan_to_num(spreads), axis=0)

@@ -9,7 +9,7 @@ from kaa_ray.pieces.cells import Cell, Grid, grid_of
 from kaa_ray.pieces.union import FLAT, Totals, empty_boxes, running_sum
 from kaa_ray.step.problem import Problem
 from kaa_ray.trajectories.replay import BLOCK, Replay
-from kaa_ray.trajectories.samples import Sampler, Witness, surely_alive
+from kaa_ray.trajectories.samples import Sampler, Witness, steepest_corners, surely_alive
 from kaa_ray.trajectories.steering import steer
 from kaa_ray.trajectories.superposition import affine_boxes, is_affine
 
@@ -19,25 +19,12 @@ _WORTH_MORE = 0.05  # Above this gap, a thorough search looks for trajectories t
 # The operations that a thorough search may replay, at a fineness of 1, and its trajectories.
 _THOROUGH_WORK, _MOST_KEPT, _TRIES_FOR_EACH = 4e6, 128, 8
 _STEERING_ROUNDS = 4
-
-
-def _steepest_corners(sampler: Sampler, targets: int) -> Floats:
-    """For some steps and each variable, the two corners that a linearisation says are extreme."""
-    probes = np.zeros((sampler.size, 1 + len(sampler.varying)))
-    probes[sampler.varying, np.arange(1, probes.shape[1])] = 0.1
-    states = sampler.simulate(probes, inside=False)
-    n = states.shape[1]
-    chosen = np.unique(np.linspace(0, sampler.steps, max(2, targets // n)).astype(int))
-    rising = (states[chosen, :, 1:] > states[chosen, :, :1]).reshape(len(chosen) * n, -1)
-    patterns = list({row.tobytes(): row for row in rising}.values())
-    corners = np.zeros((sampler.size, len(patterns)))
-    corners[sampler.varying] = 2.0 * np.array(patterns).T - 1.0
-    return np.concatenate([corners, -corners], axis=1)
+_ROUND_INPUT_LEVELS = 32
 
 
 def _extreme_columns(sampler: Sampler, tries: int, keep: int) -> Floats:
     """Up to ``keep`` trajectories, each chosen for how much it widens those before it."""
-    columns = np.concatenate([sampler.spread(tries), _steepest_corners(sampler, tries)], axis=1)
+    columns = np.concatenate([sampler.spread(tries), steepest_corners(sampler, tries)], axis=1)
     states = sampler.simulate(columns)[:: 1 + sampler.steps // 64]
     with np.errstate(all="ignore"):
         low, high = np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)
@@ -86,7 +73,9 @@ def _steered(sampler: Sampler, columns: Floats, steps: Ints) -> tuple[Sampler, F
 
     with np.errstate(all="ignore"):
         steered = steer(stepwise, sampler.stepwise(columns), objective, _STEERING_ROUNDS)
-    steered[n:] = np.round(2 * steered[n:]) / 2  # Each distinct input must be certified.
+    # Each distinct input must be certified, so they are rounded; less so on a curved surface.
+    levels = _ROUND_INPUT_LEVELS if sampler.grid.problem.system.input_set.ellipsoids else 2
+    steered[n:] = np.round(levels * steered[n:]) / levels
     return stepwise, steered
 
 
@@ -96,7 +85,7 @@ def _thorough_witnesses(grid: Grid, cell: Cell, steps: int, keep: int) -> list[W
         np.linspace(sampler.steps, 0, max(1, keep // (2 * n)), endpoint=False).astype(int)
     )
     columns = _furthest(sampler, _TRIES_FOR_EACH * keep, aims)
-    if grid.problem.system.inputs and sampler.steps:
+    if (grid.problem.system.inputs or grid.problem.rounds) and sampler.steps:
         sampler, columns = _steered(sampler, columns, aims)
     return list(map(sampler.witness, np.unique(columns, axis=1).T))
 

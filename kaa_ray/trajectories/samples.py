@@ -13,7 +13,7 @@ from kaa_ray.model.system import System
 from kaa_ray.model.tape import Tape, at_step
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.pieces.cells import Cell, Grid
-from kaa_ray.pieces.points import pull_inside
+from kaa_ray.pieces.points import is_box, pull_inside
 from kaa_ray.sets.region import Member
 from kaa_ray.trajectories.replay import enclosing_box
 
@@ -47,11 +47,12 @@ class Sampler:
         self._n, self._r, self._inputs = (
             len(system.variables),
             len(system.inputs),
-            grid.inputs(cell),
+            grid.input_region(cell),
         )
         period = max(1, min(steps, _LONGEST_INPUT_PERIOD)) if self._r else 1
         self._stretches = min(period, _INPUT_STRETCHES, max(1, 200 // max(1, self._r)))
         self._stretches = period if stepwise else self._stretches
+        self._member_near = lru_cache(maxsize=None)(system.input_set.member_near)
         self._stretch_of = np.arange(period) * self._stretches // period
         wide = cell.upper - cell.lower > 1e-14 * np.abs(cell.upper)
         self.varying: Ints = np.flatnonzero(
@@ -76,6 +77,15 @@ class Sampler:
         positions = _spread(len(self.cell.lower), count), self.grid.vertices(self.cell, count // 2)
         return self.held(np.concatenate(positions, axis=1))
 
+    def best_for(self, slopes: Floats, corners: Floats) -> Floats:
+        """The ``corners`` that are best for some slopes by the columns, moved onto round sets."""
+        n, shape = self._n, (self._stretches, self._r, corners.shape[1])
+        starts = self.grid.rounded_starts(self.cell, corners[:n], slopes[:n])
+        inputs = self.grid.rounded_inputs(
+            self.cell, corners[n:].reshape(shape), slopes[n:].reshape(shape)
+        )
+        return np.concatenate([starts, inputs.reshape(-1, corners.shape[1])])
+
     def restless(self, count: int) -> Floats:
         """Random corners whose inputs switch between their extremes; none without inputs."""
         draws = np.random.default_rng(1).random((self.size, count if self._r else 0))
@@ -87,8 +97,8 @@ class Sampler:
         shaped = columns[self._n :].reshape(self._stretches, self._r, count)
         inputs = self.grid.place(self.cell, shaped, self._n)
         if inside:
-            starts = pull_inside(self.grid.problem.system.start.outer, starts)
-            if self._inputs.oblique:
+            starts = pull_inside(self.grid.problem.system.start, starts)
+            if not is_box(self._inputs):
                 pulled = pull_inside(self._inputs, inputs.transpose(1, 0, 2).reshape(self._r, -1))
                 inputs = pulled.reshape(self._r, self._stretches, count).transpose(1, 0, 2)
         return starts, inputs
@@ -136,12 +146,33 @@ class Sampler:
         """None if no point near the column can be shown to be in the model's own sets."""
         system, (starts, inputs) = self.grid.problem.system, self._points(column[:, None], True)
         values = [tuple(point) for point in inputs[:, :, 0].tolist()]
-        found = {point: system.input_set.member_near(point) for point in set(values)}
+        found = {point: self._member_near(point) for point in set(values)}
         members = {point: member for point, member in found.items() if member is not None}
         start = system.start.member_near(starts[:, 0].tolist())
         if start is None or len(members) < len(found):
             return None
         return Witness(start, tuple(members[values[k]] for k in self._stretch_of.tolist()))
+
+
+def steepest_corners(sampler: Sampler, targets: int) -> Floats:
+    """For some steps and each variable, the two corners that a linearisation says are extreme."""
+    probes = np.zeros((sampler.size, 1 + len(sampler.varying)))
+    probes[sampler.varying, np.arange(1, probes.shape[1])] = 0.1
+    states = sampler.simulate(probes, inside=False)
+    n = states.shape[1]
+    chosen = np.unique(np.linspace(0, sampler.steps, max(2, targets // n)).astype(int))
+    if sampler.grid.problem.rounds is not None:
+        slopes = np.zeros((sampler.size, len(chosen) * n))
+        with np.errstate(all="ignore"):
+            changes = np.nan_to_num(states[chosen, :, 1:] - states[chosen, :, :1])
+            slopes[sampler.varying] = changes.reshape(len(chosen) * n, -1).T
+            slopes = np.concatenate([slopes, -slopes], axis=1)
+            return sampler.best_for(slopes, np.sign(slopes))
+    rising = (states[chosen, :, 1:] > states[chosen, :, :1]).reshape(len(chosen) * n, -1)
+    patterns = list({row.tobytes(): row for row in rising}.values())
+    corners = np.zeros((sampler.size, len(patterns)))
+    corners[sampler.varying] = 2.0 * np.array(patterns).T - 1.0
+    return np.concatenate([corners, -corners], axis=1)
 
 
 @lru_cache(maxsize=32)

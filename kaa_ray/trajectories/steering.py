@@ -48,11 +48,13 @@ def steer(sampler: Sampler, columns: Floats, objective: Objective, rounds: int) 
             grid.problem.function.tape, np.nan_to_num(states), inputs, seeds
         )
         with np.errstate(all="ignore"):
-            start = _best_corners(grid.by_sides(by_start) * spans[:n], trials[:n], vertices[0])
-            later = _best_corners(
-                by_inputs * spans[n:], trials[n:].reshape(by_inputs.shape), vertices[1]
+            by_start, by_inputs = grid.by_sides(by_start) * spans[:n], by_inputs * spans[n:]
+            start = _best_corners(by_start, trials[:n], vertices[0])
+            later = _best_corners(by_inputs, trials[n:].reshape(by_inputs.shape), vertices[1])
+            corners = sampler.best_for(
+                np.concatenate([by_start, by_inputs.reshape(-1, count)]),
+                np.concatenate([start, later.reshape(-1, count)]),
             )
-        corners = np.concatenate([start, later.reshape(-1, count)])
         best, goals = np.where(better, trials, best), np.where(better, corners, goals)
         values, lengths = np.where(better, found, values), np.where(better, 1.0, _RETREAT * lengths)
     return best

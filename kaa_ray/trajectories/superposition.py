@@ -6,6 +6,7 @@ steps ago is the same at every step, so a few replayed trajectories give them al
 """
 
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -21,31 +22,61 @@ from kaa_ray.trajectories.samples import Sampler, Witness
 _VERTICES = 32  # of a polytope that is no box
 _CHEAP_DIMENSION = 10  # Up to here zonotopes help too. They are better where the states explode.
 _SHORT_OF = 1 - 1e-9  # Covers the rounding of sums of up to a million terms of one sign.
+_INSIDE = 1 - Fraction(1, 10**15)  # Far more than an ellipsoid and its radii are rounded outward.
 
 
 class _Choices(NamedTuple):
     """Points that may replace the base's. If ``apart``, each changes a coordinate of its own in a
-    box, so any of them may be combined."""
+    box, so any of them may be combined. The first ones may instead be ends of an ellipsoid's
+    conjugate radii, from a base at its centre: ``balls`` counts them for each ellipsoid."""
 
     members: list[Member]
     apart: bool
+    balls: tuple[int, ...] = ()
 
     def gain(self, gains: Floats) -> Floats:
         """The most that they can add, from what each does on the first axis."""
-        return np.asarray(gains.sum(axis=0) if self.apart else gains.max(axis=0, initial=0.0))
+        if not self.apart:
+            return np.asarray(gains.max(axis=0, initial=0.0))
+        *rounds, sides = np.split(gains, np.cumsum(self.balls, dtype=int))
+        # A radius may be followed either way.
+        lengths = [np.hypot.reduce(own.max(axis=-1, keepdims=True), axis=0) for own in rounds]
+        return np.asarray(sum(lengths, sides.sum(axis=0)))
 
 
 def is_affine(problem: Problem) -> bool:
-    program = problem.program
+    """Whether superposition applies. It does not to a part of an ellipsoid."""
+    program, regions = problem.program, (problem.system.start, problem.system.input_set)
+    if any(region.ellipsoids and not region.whole_ellipsoids for region in regions):
+        return False
     return program.degree in (0, 1) and program.tape.clock < 0 and not problem.assumptions
+
+
+def _centred(region: Region, member: Member) -> Member:
+    centres = {j: e.centre[j] for e in region.ellipsoids for j in e.coordinates}
+    return tuple((centres[j],) * 2 if j in centres else ends for j, ends in enumerate(member))
+
+
+def _radii(region: Region, base: Member) -> list[Member]:
+    """The ends of each ellipsoid's conjugate radii, a little inside it."""
+    return [
+        tuple(
+            (low + _INSIDE * a, high + _INSIDE * a)
+            for (low, high), a in zip(base, move, strict=True)
+        )
+        for ellipsoid in region.ellipsoids
+        for move in ellipsoid.semi_axes
+    ]
 
 
 def _choices(region: Region, base: Member, others: list[Member]) -> _Choices:
     """In a box, the first of the others is the corner opposite the base."""
-    if region.outer.oblique or not others:
+    if (region.outer.oblique and not region.ellipsoids) or not others:
         return _Choices(list(dict.fromkeys(others)), apart=False)
-    sides = [j for j in range(len(base)) if others[0][j] != base[j]]
-    return _Choices([(*base[:j], others[0][j], *base[j + 1 :]) for j in sides], apart=True)
+    opposite = _centred(region, others[0])
+    sides = [(*base[:j], end, *base[j + 1 :]) for j, end in enumerate(opposite) if end != base[j]]
+    balls = tuple(len(ellipsoid.rows) for ellipsoid in region.ellipsoids)
+    return _Choices(_radii(region, base) + sides, True, balls)
 
 
 def _corners(sampler: Sampler) -> list[Witness]:
@@ -65,6 +96,7 @@ def affine_boxes(sampler: Sampler, steps: int) -> Iterator[Floats] | None:
     if not (witnesses := _corners(sampler)):
         return None
     system, (start, (held, *_)), others = sampler.grid.problem.system, witnesses[0], witnesses[1:]
+    start, held = _centred(system.start, start), _centred(system.input_set, held)
     starts = _choices(system.start, start, [other.start for other in others])
     pushes = _choices(system.input_set, held, [other.inputs[0] for other in others])
     firsts = [start, *starts.members, *[start] * len(pushes.members)]

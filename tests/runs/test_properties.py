@@ -19,7 +19,7 @@ TELLING_SEEDS = (595, 5374, 7398)  # Rare combinations, from the long version.
 # Where a run is computed and whom it tells. test_ray.py moves random cases to Ray.
 NOT_OPTIONS = {"model", "templates", "ray", "grain", "workers", "out", "progress"}
 FEATURES = {
-    *(f"key {key}" for key in {*KEYS, *inspect.signature(kr.Model).parameters}),
+    *(f"key {key}" for key in {*KEYS, *inspect.signature(kr.Model).parameters} - {"states"}),
     *(f"integrator {name}" for name in INTEGRATORS),
     *(f"function {name}" for name in FUNCTIONS),
     *(f"word {word}" for word in ("t", "if", "and", "or", "not", "==")),
@@ -33,6 +33,7 @@ FEATURES = {
     *(f"{key} {word}" for key, words in CHOICES.items() for word in words),
     *(f"spec {word}" for word in (*TEMPORAL, "not", "and", "or", "<", "<=", ">", ">=", "[")),
     *(f"irrational {table}" for table in ("initial", "parameters", "inputs")),
+    *(f"round {table}" for table in ("initial", "parameters", "inputs")),
     *("oblique initial", "oblique inputs", "flat initial"),
     *("weak assumption", "strict assumption", "stored"),
 }
