@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 from kaa_ray.distributed.placement import choose_placement
 from kaa_ray.errors import InputError
-from kaa_ray.execution import Location, Reporter, execute, execute_sweep
+from kaa_ray.execution import (
+    Location,
+    Reporter,
+    asks_for_invariant,
+    execute,
+    execute_invariant,
+    execute_sweep,
+)
 from kaa_ray.readers.load import read_model
 from kaa_ray.readers.model import Model
 from kaa_ray.results.flowpipe import Flowpipe
@@ -76,6 +83,7 @@ def verify(
     model: Model | Location,
     spec: str | None = None,
     *,
+    forever: bool = False,
     pave: bool = False,
     undecided: float | None = None,
     templates: Strategy | None = None,
@@ -102,6 +110,7 @@ def verify(
     """
     options = {
         "spec": spec,
+        "forever": forever,
         "pave": pave,
         "undecided": undecided,
         "method": method,
@@ -118,7 +127,8 @@ def verify(
     }
     placement = choose_placement(ray, grain, workers, default="off")
     request = make_request(_as_model(model), options, True, templates)
-    verdict = Verdict(Flowpipe(execute(request, placement, out, progress)))
+    run = execute_invariant if asks_for_invariant(request, options) else execute
+    verdict = Verdict(Flowpipe(run(request, placement, out, progress)))
     for warning in verdict.warnings:
         _log.warning(warning)
     return verdict

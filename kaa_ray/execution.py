@@ -5,8 +5,9 @@ Ray and pyarrow are imported only when they are used, because a short run takes 
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -57,6 +58,33 @@ def execute(
     else:
         summary, tasks = _work_on_ray(run, placement, report, None)
     return Outcome(request.model, summary, request.columns, rows.__iter__, tasks)
+
+
+def execute_invariant(
+    bounded: Request,
+    placement: Placement,
+    out: Location | None,
+    progress: Reporter | None,
+    keep_rows: bool = True,
+) -> Outcome:
+    """For a file that asks for an invariant: for all time if that can be decided in half of the
+    time limit, and otherwise over its steps."""
+    assert bounded.settings.time_limit is not None
+    settings = replace(bounded.settings, forever=True, time_limit=bounded.settings.time_limit / 2)
+    endless = replace(bounded, settings=settings)
+    outcome = execute(endless, placement, out, progress, keep_rows)
+    assert outcome.summary.answer is not None
+    if outcome.summary.answer.verdict != "unknown":
+        return outcome
+    _log.info(f"For all time, the invariant is unknown. {outcome.summary.answer.reason}")
+    return execute(bounded, placement, out, progress, keep_rows)
+
+
+def asks_for_invariant(request: Request, options: Mapping[str, object]) -> bool:
+    """Whether its file does, and no option asks for something else."""
+    others = ("spec", "steps", "forever", "pave", "tolerance")
+    is_plain = all(options.get(name) is None or options[name] is False for name in others)
+    return request.base.origin.problem == "invariant" and is_plain and request.settings.split == 1
 
 
 def _execute_into(

@@ -43,6 +43,8 @@ def _note_idle_options(options: Mapping[str, object], request: "Request") -> Non
     settings = request.settings
     if options["seed"] is not None and settings.seed is None:
         say("note: --seed has no effect without --random or --random-diagonal.")
+    if settings.forever and options["steps"] is not None:
+        say("note: with --forever, --steps is no horizon. It only says how far a fallback looks.")
     refines = request.task != "reach" or settings.split > 1 or settings.tolerance
     if settings.time_limit and not refines:
         say(
@@ -58,7 +60,7 @@ def compute(
     base = read_model(model)
 
     from kaa_ray.distributed.placement import choose_placement
-    from kaa_ray.execution import execute
+    from kaa_ray.execution import asks_for_invariant, execute, execute_invariant
     from kaa_ray.report.style import FIGURE_TYPES, check_target
     from kaa_ray.runs.request import make_request
 
@@ -73,10 +75,13 @@ def compute(
     _note_idle_options(options, request)
     if output.plot is not None:
         check_target(output.plot, FIGURE_TYPES)
+    run = execute_invariant if asks_for_invariant(request, options) else execute
     with progress_display(shorten(base.name, 30)) as progress:
-        outcome = execute(request, placement, output.folder, progress, output.plot is not None)
+        outcome = run(request, placement, output.folder, progress, output.plot is not None)
     print_result(outcome, output.as_json)
-    if problem == "invariant":
+    if problem == "invariant" and outcome.settings["forever"]:
+        say("note: The invariant was checked for all time.")
+    elif problem == "invariant":
         say(
             f"note: The invariant was checked for steps 0 to {request.settings.steps} only. "
             "This is not an unbounded proof."

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from kaa_ray.cli import compile, export, models, plot, report, run, show, sweep, verify
+from kaa_ray.cli import check, compile, export, models, plot, report, run, show, sweep, verify
 from kaa_ray.cli.console import say, show_log
 from kaa_ray.errors import ClusterError, KaaRayError
 from kaa_ray.version import VERSION
@@ -24,7 +24,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for module in (run, verify, sweep, show, plot, report, export, models, compile):
+for module in (run, verify, check, sweep, show, plot, report, export, models, compile):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 

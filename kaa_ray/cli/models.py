@@ -30,7 +30,7 @@ def command(
         from kaa_ray.readers.load import read_model
 
         found = read_model(name)
-        commands = {"synthesis": "verify --pave", "invariant": "verify"}
+        commands = {"synthesis": "verify --pave", "invariant": "verify --forever"}
         flags = commands.get(found.origin.problem, "run") + " --transform ofo" * (
             found.origin.transform == "ofo"
         )

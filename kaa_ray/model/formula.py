@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 
+from kaa_ray.errors import InputError
 from kaa_ray.model.expression import Expr, node
 
 TEMPORAL = ("always", "eventually", "until")
@@ -47,6 +48,20 @@ def is_timeless(formula: Formula) -> bool:
     """Whether it has no temporal operator."""
     return isinstance(formula, Comparison) or (
         formula.op not in TEMPORAL and all(map(is_timeless, formula.parts))
+    )
+
+
+def condition_of(formula: Formula) -> Formula:
+    """The p of ``always p``. A conjunction of such specs is one."""
+    if isinstance(formula, Connective) and formula.op == "and":
+        return Connective("and", tuple(map(condition_of, formula.parts)))
+    is_always = isinstance(formula, Connective) and formula.op == "always" and not formula.window
+    if isinstance(formula, Connective) and is_always and is_timeless(formula.parts[0]):
+        return formula.parts[0]
+    raise InputError(
+        "spec: a proof for all time needs the form 'always p', with no window and no other "
+        "temporal operator, as in 'always (x <= 1 and y <= 2)'. For a limit that holds only "
+        "later, write 'always (t < 5 or x <= 1)'."
     )
 
 

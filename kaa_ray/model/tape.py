@@ -10,6 +10,7 @@ A new operation needs a code below, its lowering, and a branch in each interpret
 A smooth function of one argument needs none of these branches: it goes in ``numerics.elementary``.
 """
 
+import math
 from typing import Annotated, NamedTuple
 
 from kaa_ray.model.expression import Expr
@@ -72,6 +73,15 @@ def at_step(tape: Tape, step: int) -> Tape:
     values = tape.term_values.copy()
     values[tape.clock] = step, 0.0, step, step
     return tape._replace(term_values=values)
+
+
+def from_step_on(tape: Tape, step: int) -> Tape:
+    """The tape whose bounds hold at this step and at every later one."""
+    if tape.clock < 0:
+        return tape
+    values = tape.term_values.copy()
+    values[tape.clock] = step, math.inf, step, math.inf
+    return tape._replace(term_values=values, clock=-1)
 
 
 @inlined

@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.model.tape import NodeRanges
-from kaa_ray.numerics.arrays import LOWER, UPPER
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.sets.thinning import Slabs
-from kaa_ray.step.flow import FlowTerms, advance_flow, flow_bounds
-from kaa_ray.step.flow_parts import Shape, aligned_flow, flow_shape, half_flow, with_flow_directions
+from kaa_ray.step.flow import FlowTerms, advance_flow
+from kaa_ray.step.flow_parts import Shape, aligned_flow, flow_shape
 from kaa_ray.step.lean import Lean, LeanState
+from kaa_ray.step.lean_parts import halves_of, part_in
 
 # A zonotope of this size, relative to the polynomial, calls for a fresh start. From the second size
 # on, it does if it causes most of the step's error.
@@ -24,23 +23,6 @@ _MOST = 0.5
 # Halves that keep this share of the error are not worth having. The inputs cause it.
 _FUTILE = 0.97
 _THIN = 4.0  # A piece that is no thicker than this many times the flatness counts as a curve.
-
-
-def part_in(lean: Lean, state: LeanState, terms: FlowTerms, scales: Floats) -> Slabs | None:
-    """A bundle around the piece's states that are in a part of its flow, unless there are none."""
-    bundle, basis = state.bundle, state.flow.basis
-    directions = with_flow_directions(bundle.directions, basis, terms, scales)
-    bounds, m = flow_bounds(basis, terms, directions), len(bundle.lower)
-    if not np.isfinite(bounds).all():
-        return lean.thinned(bundle.directions, bundle.lower.copy(), bundle.upper.copy())
-    lower, upper = bounds[:, LOWER].copy(), bounds[:, UPPER].copy()
-    np.maximum(lower[:m], bundle.lower, out=lower[:m])
-    np.minimum(upper[:m], bundle.upper, out=upper[:m])
-    return lean.thinned(directions, lower, upper)
-
-
-def halves_of(state: LeanState, terms: FlowTerms, variable: int) -> list[FlowTerms]:
-    return [half_flow(state.flow.basis, terms, variable, side) for side in (-1.0, 1.0)]
 
 
 class Cutter(NamedTuple):

@@ -14,12 +14,12 @@ import numpy as np
 
 from kaa_ray.numerics.jit import Floats, Ints
 from kaa_ray.pieces.budget import Deeds
-from kaa_ray.pieces.cutting import halves_of, part_in
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.fragments import Fragments, aim_hull, clipped, hull_bounds, outline
 from kaa_ray.sets.thinning import Slabs
 from kaa_ray.step.flow_parts import aligned_flow, flow_shape
 from kaa_ray.step.lean import TEMPLATES, Lean, LeanState, lean_of
+from kaa_ray.step.lean_parts import halves_of, part_in
 from kaa_ray.step.problem import Problem
 
 _MOST_HALVINGS = 6  # of one piece into fragments
@@ -57,18 +57,25 @@ class Merge(NamedTuple):
     deeds: Deeds
 
 
-def _facets(lean: Lean) -> Ints:
+def facets_of(lean: Lean) -> Ints:
     """The templates whose vertices stand for a fragment: the box, and the first two others."""
     return np.concatenate([lean.templates[:1], lean.templates[-TEMPLATES:-1]])
 
 
-def _flatten(
-    task: tuple[Gauge, LeanState], executor: Executor
-) -> list[tuple[Floats, Floats, Floats, Floats]]:
-    """Flat bundles that cover a piece, each followed by its outline."""
+def fragments_of(lean: Lean, parts: Sequence[Slabs]) -> Fragments:
+    facets = facets_of(lean)
+    outlined = [(*slabs, outline(*slabs, facets)) for slabs in parts]
+    return Fragments(*map(np.array, zip(*outlined, strict=True)))
+
+
+def joined(parts: Sequence[Fragments]) -> Fragments:
+    return Fragments(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _flatten(task: tuple[Gauge, LeanState], executor: Executor) -> Fragments | None:
+    """Flat bundles that cover a piece, unless it is empty."""
     (problem, scales, flatness, _), state = task
     lean, found, waiting = lean_of(problem), [], [(state.flow.terms, 0)]
-    facets = _facets(lean)
     while waiting:
         terms, depth = waiting.pop()
         bends = flow_shape(state.flow.basis, terms, scales).bends
@@ -77,8 +84,8 @@ def _flatten(
             bends = flow_shape(state.flow.basis, terms, scales).bends
             waiting += [(half, depth + 1) for half in halves_of(state, terms, int(bends.argmax()))]
         elif (slabs := part_in(lean, state, terms, scales)) is not None:
-            found.append((*slabs, outline(*slabs, facets)))
-    return found
+            found.append(slabs)
+    return fragments_of(lean, found) if found else None
 
 
 def _affordable_flatness(gauge: Gauge, states: Sequence[LeanState], most: int) -> float:
@@ -103,7 +110,7 @@ def _affordable_flatness(gauge: Gauge, states: Sequence[LeanState], most: int) -
 class _Tiling:
     def __init__(self, gauge: Gauge) -> None:
         self.gauge, self.lean = gauge, lean_of(gauge.problem)
-        self.facets, self.order, self.visits = _facets(self.lean), itertools.count(), 0
+        self.facets, self.order, self.visits = facets_of(self.lean), itertools.count(), 0
         self.tiles: list[Tile] = []
 
     @property
@@ -139,10 +146,10 @@ def merged(gauge: Gauge, states: Sequence[LeanState], most: int, executor: Execu
     """At most ``most`` tiles that, once ``enclosed``, together cover the pieces."""
     coarse = gauge._replace(flatness=_affordable_flatness(gauge, states, most))
     by_piece, tiling = executor.map(_flatten, [(coarse, state) for state in states]), _Tiling(gauge)
-    if fragments := list(itertools.chain(*by_piece)):
-        tiling.add(Fragments(*map(np.array, zip(*fragments, strict=True))))
+    if parts := list(filter(None, by_piece)):
+        tiling.add(joined(parts))
     tiling.refine(most)
-    deeds = Deeds(fragments=len(fragments), visits=tiling.visits)
+    deeds = Deeds(fragments=sum(len(each.lower) for each in parts), visits=tiling.visits)
     return Merge(tiling.tiles, max(tiling.excess, coarse.flatness), deeds)
 
 

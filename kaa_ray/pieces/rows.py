@@ -47,9 +47,15 @@ class Rows(NamedTuple):
         return map(self.bundle, self.steps)
 
     def up_to(self, last_step: int) -> "Rows":
-        count = max(0, last_step + 1 - self.first_step)
+        return self._part(0, max(0, last_step + 1 - self.first_step))
+
+    def at(self, step: int) -> "Rows":
+        return self._part(step - self.first_step, step + 1 - self.first_step)
+
+    def _part(self, start: int, stop: int) -> "Rows":
         columns = ("directions", "lower", "upper", "boxes", "volumes", "vertices")
-        return self._replace(**{name: getattr(self, name)[:count] for name in columns})
+        parts = {name: getattr(self, name)[start:stop] for name in columns}
+        return self._replace(first_step=self.first_step + start, **parts)
 
 
 def measure(

@@ -1,9 +1,11 @@
 """The answer to a spec."""
 
+import logging
 from typing import Any
 
 from kaa_ray.results.flowpipe import Flowpipe
 from kaa_ray.results.notebook import facts_as_html
+from kaa_ray.runs.recheck import flaw_of
 from kaa_ray.specs.wording import understood
 
 
@@ -12,7 +14,8 @@ class Verdict:
     (with ``reason``). ``flowpipe`` is the union of the pieces that were used.
 
     ``understood`` is the spec with its grouping and its steps written out, and ``warnings`` say
-    where a proof is weaker than it may look.
+    where a proof is weaker than it may look. If it speaks of all time, it is ``forever``: a safe
+    one then has a ``certificate``, and an unknown one may be ``proved_until`` a step.
     """
 
     def __init__(self, flowpipe: Flowpipe) -> None:
@@ -23,10 +26,21 @@ class Verdict:
         self.understood = answer.understood or understood(system.formula, system.steps)
         self.margin, self.reason = answer.margin, answer.reason
         self.counterexample, self.paving = answer.counterexample, answer.paving
+        self.forever, self.certificate = bool(answer.forever), answer.certificate
+        self.proved_until = answer.proved_until
 
     def __bool__(self) -> bool:
         """True only if safe, so that ``assert kr.verify(...)`` cannot pass by accident."""
         return self.verdict == "safe"
+
+    def check(self) -> bool:
+        """Check a proof for all time again, from the model, the flowpipe and the certificate.
+
+        A flaw is logged as a warning.
+        """
+        if flaw := flaw_of(self.flowpipe.outcome):
+            logging.getLogger("kaa_ray").warning(f"The certificate is rejected: {flaw}.")
+        return not flaw
 
     def facts(self) -> list[tuple[str, str]]:
         return [*self._answer.facts(), *(("flagged", fault) for fault in self.flowpipe.faults)]

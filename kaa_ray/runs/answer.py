@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Literal
 
+from kaa_ray.invariants.certificate import Certificate
 from kaa_ray.runs.rounded import rounded
 from kaa_ray.specs.counterexample import Counterexample
 
@@ -83,7 +84,11 @@ class Paving:
 @dataclass(frozen=True)
 class Answer:
     """A safe one has a ``margin``, an unsafe one a ``counterexample``, and an unknown one a
-    ``reason``. Runs stored in format 1 have no ``understood``."""
+    ``reason``. Runs stored in format 1 have no ``understood``.
+
+    One that speaks of all time is ``forever``. Its proof has a ``certificate``, and if it is
+    unknown the spec may still be ``proved_until`` some step.
+    """
 
     spec: str
     understood: str | None
@@ -93,11 +98,15 @@ class Answer:
     counterexample: Counterexample | None = None
     reason: str | None = None
     paving: Paving | None = None
+    forever: bool | None = None
+    certificate: Certificate | None = None
+    proved_until: int | None = None
 
     def to_json(self) -> dict[str, Any]:
         nested = {
-            "counterexample": self.counterexample and asdict(self.counterexample),
+            "counterexample": self.counterexample and dict(vars(self.counterexample)),
             "paving": self.paving and self.paving.to_json(),
+            "certificate": self.certificate and self.certificate.to_json(),
         }
         return {key: value for key, value in (vars(self) | nested).items() if value is not None}
 
@@ -110,6 +119,7 @@ class Answer:
             facts.append(("margin", "none, because nothing was tested"))
         elif self.margin is not None:
             facts.append(("margin", f"at least {rounded(self.margin, 4, up=False)}"))
+        facts += [("certificate", self.certificate.describe())] if self.certificate else []
         if found := self.counterexample:
             start = ", ".join(f"{name} = {value!r}" for name, value in found.initial.items())
             inputs = " (--json lists its inputs)" * any(found.inputs)

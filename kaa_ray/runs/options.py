@@ -110,6 +110,9 @@ class Settings:
     spec: str | None = _option(
         None, "text", "TEXT", "Such as 'always y <= 2.75' (default: the model's).", command="verify"
     )
+    forever: bool | None = _option(
+        None, "flag", "", "Prove 'always p' at every step without end.", command="verify"
+    )
     pave: bool = _option(
         False,
         "flag",

@@ -4,9 +4,11 @@ A policy first asks for trials, and learns what each one found. When it asks for
 the families that make up the flowpipe. Its fields are its whole state, so it can be pickled.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.runs.answer import Answer
@@ -15,6 +17,8 @@ from kaa_ray.step.transform import Stop
 
 Finding = TypeVar("Finding")
 Found_co = TypeVar("Found_co", covariant=True)
+# A short piece of a policy's own work, which follows no family.
+Chore = Callable[[Executor], None]
 # Recording a family whose rows are kept costs about this share of computing it.
 _RECORDING_SHARE = 0.15
 
@@ -90,8 +94,8 @@ class Policy(Protocol[Finding]):
     @property
     def progress(self) -> Progress | None: ...
 
-    def next_trials(self, width: int, budget: Budget) -> list[Trial[Finding]]:
-        """About ``width`` trials, or none when the policy has decided."""
+    def next_trials(self, width: int, budget: Budget) -> list[Trial[Finding]] | Chore:
+        """About ``width`` trials, or a chore; or no trials when the policy has decided."""
 
     def learn(self, findings: list[Finding], budget: Budget) -> list[bytes]:
         """Returns the keys of families that will not be in the flowpipe."""

@@ -13,6 +13,7 @@ from kaa_ray.model.numbers import describe
 from kaa_ray.readers.model import Model
 from kaa_ray.runs.option_values import read_options
 from kaa_ray.runs.options import COLUMNS, Changes, Settings, Task
+from kaa_ray.specs.invariant import invariant_of
 from kaa_ray.specs.spec import spec_of
 from kaa_ray.step.problem import Algorithm
 from kaa_ray.templates.automatic import Automatic
@@ -71,6 +72,8 @@ class Request:
         system = self.model.system
         if system.start.is_empty:
             raise InputError("assume: the initial set is empty under these assumptions. Relax one.")
+        if self.settings.forever:
+            invariant_of(system)
         if self.task != "reach":
             spec_of(system)
 
@@ -128,6 +131,8 @@ def _check_together(settings: Settings, task: Task) -> None:
         raise InputError(
             "tolerance applies to runs without a spec: verify refines by itself. Drop it."
         )
+    if settings.forever and (task == "pave" or settings.split > 1):
+        raise InputError("forever proves the whole initial set at once. Drop pave and split.")
     if task != "pave" and settings.undecided is not None:
         raise InputError("undecided applies to pave only. Add pave, or drop it.")
     if settings.split > settings.max_pieces:
@@ -144,6 +149,8 @@ def make_request(
             "templates: expected a strategy such as kr.Dynamic(pca=3, linear=2), "
             f"not {describe(templates)}."
         )
+    given["forever"] = given.get("forever") or None  # False is the same run as no option.
+    verify = verify or bool(given["forever"])
     task: Task = "pave" if given.get("pave") else "verify" if verify else "reach"
     defaults = Settings(transform=base.origin.transform, steps=base.steps)
     if task != "reach":

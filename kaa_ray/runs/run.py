@@ -114,7 +114,8 @@ class Run:
     def progress(self) -> Progress:
         if self.tally is None:
             step = max([0, *(member.family.step for member in self.running)])
-            return self.policy.progress or Progress(step, self.problem.system.steps, "steps")
+            problem = self.running[0].family.problem if self.running else self.problem
+            return self.policy.progress or Progress(step, problem.system.steps, "steps")
         if self.tally.families == 1:
             return Progress(max(0, self.tally.last_step), self.problem.system.steps, "steps")
         left = len(self.running) + len(self.waiting)
@@ -124,7 +125,7 @@ class Run:
     def work(self, executor: Executor) -> list[Rows]:
         """The flowpipe's next rows, if this call found any."""
         started = clock()
-        rows = [] if self.running else self._admit(executor.width)
+        rows = [] if self.running else self._admit(executor)
         self.seconds += clock() - started
         if self.running:
             rows += self._advance_all(executor, started)
@@ -140,16 +141,22 @@ class Run:
     def _budget(self, elapsed: float) -> Budget:
         return Budget(self.request.settings, elapsed, self.seconds_each, len(self.kept.finished))
 
-    def _admit(self, width: int) -> list[Rows]:
-        """Start the policy's next trials, or else the flowpipe's next families."""
+    def _admit(self, executor: Executor) -> list[Rows]:
+        """Start what the policy asks for next, or else the flowpipe's next families."""
+        width = executor.width
         if self.tally is None:
-            if trials := self.policy.next_trials(width, self._budget(self.elapsed)):
+            trials = self.policy.next_trials(width, self._budget(self.elapsed))
+            if callable(trials):
+                trials(executor)
+                return []
+            if trials:
                 self.running = [Member(family, examiner) for family, examiner in trials]
                 self.kept.rows |= {t.family.key: [] for t in trials if not t.family.cut_inputs}
                 self.trials_began = self.elapsed
                 return []
             families = self.policy.chosen()
             self.waiting.extend(Member(f, place=k) for k, f in enumerate(families))
+            self.problem = families[0].problem if families else self.problem
             self.tally = Tally(self.problem, len(families))
         family, rows = self.kept.take(self.waiting[0].family.key)
         if family is not None:

@@ -5,6 +5,7 @@ from typing import Any
 from kaa_ray.runs.compilation import load_kernels
 from kaa_ray.runs.policies.adaptive import Adapt
 from kaa_ray.runs.policies.fixed import FixedSplit
+from kaa_ray.runs.policies.forever import Forever
 from kaa_ray.runs.policies.ladder import may_cut
 from kaa_ray.runs.policies.paving import Pave
 from kaa_ray.runs.policies.proof import Prove
@@ -23,7 +24,9 @@ def start_run(request: Request) -> Run:
     watched = () if request.task == "reach" else spec_of(model.system).watched
     problem = prepare(model, request.algorithm, watched)
     policy: Policy[Any]
-    if request.task == "pave":
+    if settings.forever:
+        policy = Forever(model, request.algorithm, settings)
+    elif request.task == "pave":
         policy = Pave.begin(problem, settings)
     elif request.task == "verify":
         policy = Prove.begin(problem, settings)

@@ -18,6 +18,8 @@ from kaa_ray.trajectories.samples import Sampler, Witness, evaluate, surely_aliv
 from kaa_ray.trajectories.steering import steer
 
 _MOST_EXACT_STEPS = 2_000
+# A simulated margin below this, relative to the margins' size, is worth replaying.
+_WORTH_REPLAYING = 1e-12
 # Steering aims at this many steps spread over the run, in at most this many trials.
 _STEERED_STEPS, _STEERED_TRIALS = 8, 80
 
@@ -167,3 +169,17 @@ def confirm(sampler: Sampler, spec: Spec, column: Floats) -> Counterexample | No
     inputs = [_named(system.inputs, member) for member in witness.inputs]
     initial = _named(system.variables, witness.start)
     return Counterexample(step, initial, [inputs[k % len(inputs)] for k in range(step)])
+
+
+def seek(
+    sampler: Sampler, spec: Spec, thorough: bool, size: float = 1.0
+) -> tuple[Floats, float, Counterexample | None]:
+    """The column of the worst trajectory found, its margin, and the counterexample if it is one.
+    Margins are about as large as ``size``."""
+    chooser, system = sampler, spec.system
+    worst, sampled = worst_trajectory(sampler, spec, thorough)
+    if (system.inputs or system.start.ellipsoids) and system.steps and sampled >= 0:
+        steered = steered_trajectory(sampler, spec, worst, thorough)
+        chooser, worst, sampled = steered if steered[2] < sampled else (sampler, worst, sampled)
+    found = confirm(chooser, spec, worst) if sampled < _WORTH_REPLAYING * size else None
+    return worst, sampled, found

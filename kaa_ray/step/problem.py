@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from kaa_ray import limits
-from kaa_ray.model.tape import OPERATION, SWITCHES
+from kaa_ray.model.tape import OPERATION, SWITCHES, from_step_on
 from kaa_ray.numerics.jit import Ints
 from kaa_ray.optimize.settings import choose_effort
 from kaa_ray.readers.model import Model
@@ -92,11 +92,17 @@ class Problem:
 
     def with_inputs(self, inputs: Polytope) -> "Problem":
         """A copy, for use in this process, whose inputs range over part of the model's."""
-        narrowed = Problem.__new__(Problem)
         input_box, input_forms = cover_inputs(inputs)
-        function = replace(self.function, input_box=input_box, input_forms=input_forms)
-        vars(narrowed).update(vars(self), function=function)
-        return narrowed
+        return self._with(replace(self.function, input_box=input_box, input_forms=input_forms))
+
+    def from_step_on(self, step: int) -> "Problem":
+        """A copy, for use in this process, whose bounds hold at any step from this one on."""
+        return self._with(replace(self.function, tape=from_step_on(self.function.tape, step)))
+
+    def _with(self, function: Function) -> "Problem":
+        changed = Problem.__new__(Problem)
+        vars(changed).update(vars(self), function=function)
+        return changed
 
     def watching(self, directions: Sequence[Vector]) -> "Problem":
         """The problem whose bundles bound these directions too."""

@@ -48,7 +48,8 @@ def _arguments(expr: Expr) -> list[Expr]:
     return []
 
 
-def _surfaces(system: System) -> list[Vector]:
+def surfaces(system: System) -> tuple[Vector, ...]:
+    """The normals of the first oblique planes on which the map switches."""
     found: dict[Vector, None] = {}
     for part in postorder(system.laws):
         for argument in _arguments(part):
@@ -56,7 +57,7 @@ def _surfaces(system: System) -> list[Vector]:
             normal = [form.get(name, Fraction(0)) for name in system.variables]
             if sum(map(bool, normal)) > 1 and len(found) < _MOST_SURFACES:
                 found[tuple(a / next(filter(None, normal)) for a in normal)] = None
-    return list(found)
+    return tuple(filter(is_moderate, found))
 
 
 def _settling(problem: Problem) -> _Settling | None:
@@ -119,4 +120,4 @@ def _late_directions(problem: Problem) -> list[Vector]:
 
 def watched_by_pieces(problem: Problem) -> tuple[Vector, ...]:
     with np.errstate(all="ignore"):
-        return tuple(filter(is_moderate, [*_surfaces(problem.system), *_late_directions(problem)]))
+        return (*surfaces(problem.system), *filter(is_moderate, _late_directions(problem)))

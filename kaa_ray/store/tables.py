@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from kaa_ray.invariants.certificate import Certificate
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.runs.answer import Answer, Paving
 from kaa_ray.runs.options import COLUMNS, OPTIONS
@@ -59,7 +60,7 @@ _OUTCOME = {
 }
 _ANSWER = {"verdict": _TEXT, "margin": _REAL, "reason": _TEXT}
 _ANSWER_NOTES = {"understood": _TEXT, "warnings": pa.list_(_TEXT)}
-_ANSWER_JSON = ("counterexample", "paving")
+_ANSWER_JSON = ("counterexample", "paving", "certificate")
 RUNS = pa.schema(
     {
         "run": _TEXT,
@@ -71,6 +72,7 @@ RUNS = pa.schema(
         **dict.fromkeys((*_ANSWER_JSON, "error", "model_toml"), _TEXT),
         "version": _TEXT,
         **_ANSWER_NOTES,
+        "proved_until": _WHOLE,
     }
 )
 
@@ -140,12 +142,13 @@ def failure_record(request: Request, error: str) -> Record:
 def answer_of(record: Record) -> Answer | None:
     if record["verdict"] is None:
         return None
-    found, paving = (record[key] and json.loads(record[key]) for key in _ANSWER_JSON)
+    found, paving, certificate = (record[key] and json.loads(record[key]) for key in _ANSWER_JSON)
     return Answer(
-        **{key: record[key] for key in ("spec", "understood", *_ANSWER)},
+        **{key: record[key] for key in ("spec", "understood", "forever", "proved_until", *_ANSWER)},
         warnings=record["warnings"] or [],
         counterexample=found and Counterexample(**found),
         paving=paving and Paving.from_json(paving),
+        certificate=certificate and Certificate.from_json(certificate),
     )
 
 

@@ -60,6 +60,7 @@ class Sweep:
         changes = dict([read_assignment(options["set"])]) if "set" in options else {}
         changes |= {key[4:]: options.pop(key) for key in list(options) if key.startswith("set.")}
         verify = options.get("spec", False) is not False or model.origin.problem != "reachability"
+        verify = verify or "forever" in options
         if isinstance(options.get("spec"), bool):
             del options["spec"]
         defaults = {"pave": True} if model.origin.problem == "synthesis" else {}
@@ -71,7 +72,7 @@ class Sweep:
         for index in indices:
             try:
                 request = self.request(index)
-                variant = hash((request.base, request.changes))
+                variant = hash((request.base, request.changes, request.settings.forever))
                 if variant not in variants:
                     request.check()
                     variants.add(variant)

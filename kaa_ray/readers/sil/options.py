@@ -1,6 +1,6 @@
 """SIL's settings and options: those that we ignore, and what to tell the user about each."""
 
-_PROOFS = "invariants are checked over a bounded horizon, with no induction"
+_PROOFS = "a proof for all time chooses its own induction"
 ADAPTIVE = "the default templates adapt anyway, and --static keeps the file's directions fixed"
 
 IGNORED = {

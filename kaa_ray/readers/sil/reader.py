@@ -206,8 +206,8 @@ def _question(found: Statements) -> dict[str, Any]:
             )
         if steps and steps > _MOST_INVARIANT_STEPS:
             note = (
-                f"The invariant is checked for {_MOST_INVARIANT_STEPS:,} steps, "
-                f"not {steps:,}. Use --steps for more."
+                "Failing a proof for all time, the invariant is checked for "
+                f"{_MOST_INVARIANT_STEPS:,} steps, not {steps:,}. Use --steps for more."
             )
             found.warn(found.places["", "iterations"], note)
         steps = min(steps or _USUAL_INVARIANT_STEPS, _MOST_INVARIANT_STEPS)

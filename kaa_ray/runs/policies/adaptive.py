@@ -21,8 +21,10 @@ from kaa_ray.trajectories.inner import reached_widths, variable_gaps
 TIGHT_ENOUGH = 0.08  # One piece with this gap is kept.
 _WORTH_PIECES = 0.98  # Many pieces must bring the widths down to this share.
 _SECOND_FINENESS = STRIDE
-# One piece is given up at this many times the simulated widths. It is looked at this often.
-_HOPELESS, _WATCHED_BLOCK = 1.4, 10
+# One piece is given up at this many times the simulated widths, or sooner where those are sure.
+# A few trajectories show the widths well if there are no inputs, and no more dimensions than this.
+_HOPELESS, _HOPELESS_IF_WELL_SHOWN, _WELL_SHOWN_DIMENSIONS = 1.4, 1.15, 3
+_WATCHED_BLOCK = 10  # It is looked at this often.
 # A trial's rows are held, so a trial is short. One piece is tried only where it has at most this
 # many steps, times the dimension squared. Many pieces are tried on this many steps at most.
 _LONE_VALUES, _TRIAL_STEPS = 100_000, 5_000
@@ -61,18 +63,17 @@ class Attempt(NamedTuple):
 
 @dataclass
 class _Widths:
-    """Gives a family up once it is far wider than ``simulated``: summed widths, by last step."""
+    """Gives a family up once its summed widths pass ``hopeless``, which is by last step."""
 
     totals: Totals
-    simulated: Floats | None = None
+    hopeless: Floats | None = None
 
     def observe(self, rows: list[Rows]) -> bool:
         self.totals.add_family(rows)
-        if self.simulated is None or not rows:
+        if self.hopeless is None or not rows:
             return True
-        least = self.simulated[rows[-1].steps[-1]]
-        is_hopeless = (self.totals.widths > _HOPELESS * least) & (least > 0) & ~self.totals.flat
-        return not is_hopeless.any()
+        most = self.hopeless[rows[-1].steps[-1]]
+        return not ((self.totals.widths > most) & (most > 0) & ~self.totals.flat).any()
 
     def conclude(self, family: Family) -> Attempt:
         stop = family.stop if family.stop and family.stop.is_failure else None
@@ -163,7 +164,10 @@ class Adapt:
         # Subdivision makes a loose piece slow. Under a time limit it may be all that there is.
         may_give_up = not self.attempts and self.settings.time_limit is None
         if family.fineness is None and may_give_up and self._may_subdivide:
-            family.most_block, examiner.simulated = _WATCHED_BLOCK, summed_spreads(self.problem)
+            problem, family.most_block = self.problem, _WATCHED_BLOCK
+            is_shown = problem.dimension <= _WELL_SHOWN_DIMENSIONS and not problem.system.inputs
+            factor = _HOPELESS_IF_WELL_SHOWN if is_shown else _HOPELESS
+            examiner.hopeless = factor * summed_spreads(problem)
         return [Trial(family, examiner)]
 
     @property

@@ -11,13 +11,7 @@ from kaa_ray.pieces.cells import Cell
 from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.runs.answer import Class
-from kaa_ray.specs.counterexample import (
-    Counterexample,
-    confirm,
-    margins_of,
-    steered_trajectory,
-    worst_trajectory,
-)
+from kaa_ray.specs.counterexample import Counterexample, margins_of, seek
 from kaa_ray.specs.spec import Spec, spec_of
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop
@@ -26,8 +20,6 @@ from kaa_ray.trajectories.samples import Sampler
 
 # A cell with more than this share of the set gets a thorough search for counterexamples.
 _THOROUGH_SHARE = 0.2
-# A simulated margin below this, relative to the margins' size, is worth replaying.
-_WORTH_REPLAYING = 1e-12
 # Bending counts in the choice of a side as if at least this share of the margin's span were excess.
 _LEAST_LOOSENESS = 0.2
 
@@ -75,18 +67,6 @@ def _best_side(sampler: Sampler, spec: Spec, stop: Stop | None, span: float) -> 
     return int(sides[scores.argmax()])
 
 
-def _with_search(leaf: Leaf, sampler: Sampler, spec: Spec, margins: Floats) -> Leaf:
-    thorough, chooser = leaf.share > _THOROUGH_SHARE, sampler
-    worst, sampled = worst_trajectory(sampler, spec, thorough)
-    if (spec.system.inputs or spec.system.start.ellipsoids) and spec.system.steps and sampled >= 0:
-        steered = steered_trajectory(sampler, spec, worst, thorough)
-        chooser, worst, sampled = steered if steered[2] < sampled else (sampler, worst, sampled)
-    size = 1 + np.abs(margins[np.isfinite(margins)]).max(initial=0)
-    found = confirm(chooser, spec, worst) if sampled < _WORTH_REPLAYING * size else None
-    start = worst[: sampler.grid.problem.dimension].copy()
-    return leaf._replace(sampled=sampled, worst=start, counterexample=found)
-
-
 @dataclass
 class Judge:
     """``margins[step, comparison]`` is (lower, upper) over the family's rows so far."""
@@ -118,7 +98,10 @@ class Judge:
         leaf = leaf._replace(fineness=family.fineness, pieces=family.most_pieces)
         sampler = Sampler(grid, cell, spec.system.steps)
         if self.searches and verdict != "safe":
-            leaf = _with_search(leaf, sampler, spec, margins)
+            size = 1 + np.abs(margins[np.isfinite(margins)]).max(initial=0)
+            worst, sampled, found = seek(sampler, spec, leaf.share > _THOROUGH_SHARE, size)
+            start = worst[: self.problem.dimension].copy()
+            leaf = leaf._replace(sampled=sampled, worst=start, counterexample=found)
         if verdict == "undecided" and family.fineness is None:
             span = spec.possible_margin(margins) - margin
             leaf = leaf._replace(side=_best_side(sampler, spec, stop, span))

@@ -1,0 +1,1 @@
+"""Proofs for all time: the search for a set that maps into itself, and its check."""
