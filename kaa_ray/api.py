@@ -11,6 +11,7 @@ from kaa_ray.execution import Location, Reporter, execute, execute_sweep
 from kaa_ray.readers.load import read_model
 from kaa_ray.readers.model import Model
 from kaa_ray.results.flowpipe import Flowpipe
+from kaa_ray.results.keywords import naming_keywords
 from kaa_ray.results.verdict import Verdict
 from kaa_ray.runs.request import Strategy, make_request
 
@@ -25,6 +26,7 @@ def load_model(source: Location) -> Model:
     return read_model(source)
 
 
+@naming_keywords
 def reach(
     model: Model | Location,
     *,
@@ -72,6 +74,7 @@ def reach(
     return Flowpipe(execute(request, placement, out, progress))
 
 
+@naming_keywords
 def verify(
     model: Model | Location,
     spec: str | None = None,
@@ -130,6 +133,7 @@ def _as_model(model: Model | Location) -> Model:
     return model if isinstance(model, Model) else read_model(model)
 
 
+@naming_keywords
 def sweep(
     source: Location | Mapping[str, Any],
     *,
@@ -157,6 +161,7 @@ def sweep(
     return SweepResult(**vars(execute_sweep(plan, placement, out, progress)))
 
 
+@naming_keywords
 def open_results(location: Location) -> "Results":
     """The runs stored in a folder or under a URI."""
     from kaa_ray.results.stored import Results

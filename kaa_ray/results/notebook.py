@@ -3,10 +3,13 @@
 import html
 from collections.abc import Iterable
 
+from kaa_ray.results.keywords import with_keywords
+
 
 def facts_as_html(facts: Iterable[tuple[str, str]], *notes: str | None) -> str:
     cells = (
-        f'<tr><th>{html.escape(k)}</th><td style="text-align:left">{html.escape(v)}</td></tr>'
+        f"<tr><th>{html.escape(k)}</th>"
+        f'<td style="text-align:left">{html.escape(with_keywords(v))}</td></tr>'
         for k, v in facts
     )
     paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes if note)

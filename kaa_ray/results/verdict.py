@@ -3,6 +3,7 @@
 from typing import Any
 
 from kaa_ray.results.flowpipe import Flowpipe
+from kaa_ray.results.keywords import with_keywords
 from kaa_ray.results.notebook import facts_as_html
 from kaa_ray.specs.wording import understood
 
@@ -21,7 +22,7 @@ class Verdict:
         self.flowpipe, self._answer = flowpipe, answer
         self.spec, self.verdict, self.warnings = answer.spec, answer.verdict, answer.warnings
         self.understood = answer.understood or understood(system.formula, system.steps)
-        self.margin, self.reason = answer.margin, answer.reason
+        self.margin, self.reason = answer.margin, answer.reason and with_keywords(answer.reason)
         self.counterexample, self.paving = answer.counterexample, answer.paving
 
     def __bool__(self) -> bool:

@@ -93,7 +93,7 @@ def test_a_real_blow_up_is_told_from_a_coarse_enclosure():
 def test_a_time_limit_leaves_the_one_piece_and_says_so():
     flowpipe = kr.reach("henon", time_limit=1e-9)
     assert (flowpipe.status, flowpipe.pieces) == ("diverged", 1)
-    assert "--time-limit" in flowpipe.message
+    assert "time_limit=" in flowpipe.message
 
 
 def test_modes_stay_apart():
