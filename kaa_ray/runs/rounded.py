@@ -6,7 +6,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 def rounded(value: float, digits: int, up: bool) -> str:
     context = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR)
-    decimal = context.create_decimal(value).normalize(context) + 0
+    decimal = context.create_decimal(value + 0.0).normalize(context)
     return format(decimal, "f" if -6 < decimal.adjusted() < 9 else "g")
 
 

@@ -4,10 +4,11 @@ import math
 
 from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
-from kaa_ray.pieces.union import Totals, Union
+from kaa_ray.pieces.union import Union
+from kaa_ray.runs.meaning import Growth
 from kaa_ray.runs.policy import Conclusion, Reached
 from kaa_ray.runs.request import Request
-from kaa_ray.runs.summary import Summary, explain_stop
+from kaa_ray.runs.summary import LOOSE_GAP, Remedies, Summary, explain_looseness, explain_stop
 from kaa_ray.sets.bundle import HULL_DIMENSIONS
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop
@@ -23,7 +24,7 @@ class Tally:
         self.problem, self.families, self.last_step = problem, families, -1
         self._pieces = 0
         self._stop: Stop | None = None
-        self._totals = Totals(problem.dimension)
+        self._totals = Growth(problem.dimension)
         self._union = Union(problem.dimension, problem.system.steps) if families > 1 else None
 
     def record(self, place: int, family: Family, blocks: list[Rows]) -> list[Rows]:
@@ -48,18 +49,32 @@ class Tally:
             stop = Stop("empty", self.last_step + 1)
         return Reached(horizon if stop is None else stop.step - 1, stop)
 
+    def _explanation(
+        self, request: Request, conclusion: Conclusion, totals: Growth, gap: float
+    ) -> str:
+        (steps, stop), problem = self.reached, self.problem
+        is_judged = conclusion.answer is not None or request.settings.tolerance is not None
+        if stop is None and (is_judged or gap <= LOOSE_GAP):
+            return ""
+        remedies = Remedies(
+            defaults=not problem.tight or request.algorithm.templates != Automatic(),
+            pieces=self._pieces >= request.settings.max_pieces,
+            tolerance=conclusion.may_split,
+        )
+        meaningful = min(steps, totals.last_meaningful_step(problem))
+        if stop is None:
+            return explain_looseness(gap, steps, meaningful, remedies)
+        return explain_stop(stop, fate_of(problem, stop), meaningful, remedies)
+
     def summary(self, request: Request, conclusion: Conclusion, seconds: float) -> Summary:
         (steps, stop), totals, problem = self.reached, self._totals, self.problem
         if self._union is not None:
-            totals = Totals(problem.dimension)
+            totals = Growth(problem.dimension)
             totals.add(self._union.boxes[: steps + 1], self._union.volumes(steps))
         gap = conclusion.gap
         if gap is None:
             gap = float(variable_gaps(totals, reached_widths(problem, totals, steps)).max())
-        improvable = not problem.tight or request.algorithm.templates != Automatic()
-        explanation = stop and explain_stop(
-            stop, fate_of(problem, stop), improvable, conclusion.may_split
-        )
+        explanation = self._explanation(request, conclusion, totals, gap)
         answer, variables = conclusion.answer, problem.system.variables
         finished = self._stop is None and not conclusion.shortfall
         return Summary(
