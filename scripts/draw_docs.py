@@ -15,8 +15,6 @@ from kaa_ray.report.pages import make_figure
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 # Where the first two variables would make a dull picture.
 SHOWN = {
-    "motor": ["w", "i"],
-    "quadcopter": ["h", "w"],
     "covid": ["SA", "A", "I"],
     "ebola": ["i", "q", "s"],
     "laub-loomis": ["x1", "x4"],
@@ -50,9 +48,7 @@ if __name__ == "__main__":
     save(headline(), "headline", dpi=110)
     for name in bundled_models():
         flowpipe = kr.reach(name)
-        save(
-            make_figure([flowpipe.outcome], variables=SHOWN.get(name, flowpipe.variables[:3])), name
-        )
+        save(make_figure([flowpipe.outcome], variables=SHOWN.get(name, ())), name)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "fishery.toml")
         path.write_text(

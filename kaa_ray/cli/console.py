@@ -2,11 +2,14 @@
 
 import json
 import logging
+import os
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from contextlib import contextmanager, suppress
+from itertools import zip_longest
+from typing import TYPE_CHECKING, TextIO
 
 from kaa_ray.errors import printable
 
@@ -14,10 +17,32 @@ if TYPE_CHECKING:
     from kaa_ray.runs.policy import Progress
 
 _LOG_LINE_SECONDS = 10
+_GUTTER, _LEAST_WIDTH = "  ", 30
+
+
+def _width(stream: TextIO) -> int:
+    """How many characters fit on a line. A file or a pipe has no limit, unless COLUMNS sets one."""
+    with suppress(OSError, ValueError):
+        given = os.environ.get("COLUMNS") or os.get_terminal_size(stream.fileno()).columns
+        return max(int(given), _LEAST_WIDTH) if int(given) > 0 else sys.maxsize
+    return sys.maxsize
+
+
+def _wrapped(text: str, width: int, indent: str = "") -> list[str]:
+    """Broken between words only."""
+    if len(text) <= width:
+        return [text]
+    return textwrap.wrap(
+        text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
 
 
 def say(message: str) -> None:
-    print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
+    """Indented lines quote the user's text, perhaps with a pointer below, so they stay whole."""
+    width = _width(sys.stderr)
+    for line in map(printable, message.split("\n")):
+        parts = [line] if line.startswith("    ") else _wrapped(line, width, "  ")
+        print("\n".join(parts), file=sys.stderr, flush=True)
 
 
 class _Notes(logging.Handler):
@@ -35,13 +60,31 @@ def print_json(value: object) -> None:
     print(json.dumps(value, allow_nan=False))
 
 
+def _fitted(columns: list[tuple[str, ...]], room: int) -> list[int] | None:
+    """Widths that add up to the room at most, taken from the widest. None if words would break."""
+    widths = [max(map(len, column)) for column in columns]
+    least = [
+        max(len(word) for cell in column for word in cell.split() or [""]) for column in columns
+    ]
+    while sum(widths) > room:
+        spare = [k for k, width in enumerate(widths) if width > least[k]]
+        if not spare:
+            return None
+        widths[max(spare, key=widths.__getitem__)] -= 1
+    return widths
+
+
 def print_table(rows: Iterable[Sequence[str]]) -> None:
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    """On a narrow terminal cells wrap, and where that is not enough, rows do."""
+    cells, room = [[printable(cell) for cell in row] for row in rows], _width(sys.stdout)
+    columns = list(zip(*cells, strict=True))
+    widths = _fitted(columns, room - len(_GUTTER) * (len(columns) - 1))
     for row in cells:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+        if widths is None:
+            print("\n".join(_wrapped(_GUTTER.join(row).rstrip(), room, 2 * _GUTTER)))
+            continue
+        for parts in zip_longest(*map(_wrapped, row, widths), fillvalue=""):
+            print(_GUTTER.join(map(str.ljust, parts, widths)).rstrip())
 
 
 @contextmanager

@@ -18,7 +18,6 @@ from kaa_ray.version import VERSION
 INTERRUPTED, INTERNAL_ERROR = 130, 70
 
 app = typer.Typer(
-    add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,

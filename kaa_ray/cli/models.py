@@ -6,13 +6,18 @@ from typing import Annotated
 import typer
 
 from kaa_ray.cli.console import print_table
+from kaa_ray.cli.options import model_names
 from kaa_ray.readers.bundled import bundled_models
 
 
 def command(
     name: Annotated[
         str | None,
-        typer.Argument(metavar="[NAME]", help="A bundled model, or a .toml or .sil file."),
+        typer.Argument(
+            metavar="[NAME]",
+            help="A bundled model, or a .toml or .sil file.",
+            autocompletion=model_names,
+        ),
     ] = None,
 ) -> None:
     """List the bundled models, or print one as TOML to start from."""

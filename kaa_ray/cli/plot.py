@@ -7,6 +7,7 @@ import typer
 from kaa_ray.cli import options as o
 from kaa_ray.cli.console import say
 from kaa_ray.cli.show import usable_rows
+from kaa_ray.report import KINDS
 
 
 def command(
@@ -25,12 +26,12 @@ def command(
     kind: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="overview (default), phase, time, volume, width or paving."
+            metavar="NAME",
+            help="overview (default), phase, time, volume, width or paving.",
+            autocompletion=o.one_of(KINDS),
         ),
     ] = None,
-    variables: Annotated[
-        str, typer.Option("--vars", metavar="X,Y", help="The variables to draw.")
-    ] = "",
+    variables: o.Variables = None,
     trajectories: Annotated[
         int, typer.Option(metavar="N", min=0, max=1000, help="Simulated ones, drawn on top.")
     ] = 12,
@@ -46,6 +47,7 @@ def command(
     ]
     if len(alike) < len(rows):
         say(f"note: Drawing {len(alike)} of {len(rows):,} runs. Choose others with --run.")
-    drawn = [name.strip() for name in variables.split(",") if name.strip()]
-    write_figure([results.outcome(row) for row in alike], out, kind, drawn, trajectories)
+    write_figure(
+        [results.outcome(row) for row in alike], out, kind, o.listed(variables), trajectories
+    )
     say(f"Wrote {out}")

@@ -1,5 +1,6 @@
 """``kaa-ray sweep``."""
 
+import inspect
 from typing import Annotated
 
 import typer
@@ -31,16 +32,21 @@ def command(
     from kaa_ray.store.folder import Folder
 
     with progress_display(shorten(file, 30)) as progress:
-        result = sweep(file, out=out, ray=ray, grain=grain, workers=workers, progress=progress)
+        # Unwrapped, its errors name options and not keywords.
+        result = inspect.unwrap(sweep)(
+            file, out=out, ray=ray, grain=grain, workers=workers, progress=progress
+        )
     shown = Folder(out).shown
     if json:
-        print_json(vars(result) | {"out": shown})
+        print_json({k: v for k, v in vars(result).items() if v or k != "verdicts"} | {"out": shown})
     else:
         counts = f"{result.computed:,} computed, {result.reused:,} reused, {result.failed:,} failed"
         nodes = [(f"on {node}", f"{count:,}") for node, count in sorted(result.nodes.items())]
+        verdicts = ", ".join(f"{count:,} {name}" for name, count in result.verdicts.items())
         print_table(
             [
                 ("runs", f"{result.runs:,}: {counts}"),
+                *[("verdicts", verdicts)] * bool(verdicts),
                 *nodes,
                 ("stored in", shown),
                 ("took", f"{result.seconds:.3g} s"),

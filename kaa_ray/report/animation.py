@@ -12,7 +12,8 @@ from PIL import Image
 from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.report import style
-from kaa_ray.report.figures import draw_phase, simulated
+from kaa_ray.report.figures import draw_phase
+from kaa_ray.report.view import View
 from kaa_ray.runs.outcome import Outcome
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, generator_forms
@@ -38,7 +39,8 @@ def animate(
     run: Outcome, path: str | os.PathLike[str], x: str | None = None, y: str | None = None
 ) -> None:
     target = style.check_target(path, (".gif",))
-    names = list(dict.fromkeys([*filter(None, (x, y)), *run.model.variables]))
+    view, variables = View(run), run.model.variables
+    names = list(dict.fromkeys([*filter(None, (x, y)), *view.moving(variables), *variables]))
     if len(names) < 2:
         raise InputError(
             "an animation needs two variables. Draw a PNG of the bounds over time instead."
@@ -48,7 +50,7 @@ def animate(
     figure.subplots_adjust(left=0.08, right=0.98, bottom=0.13, top=0.84, wspace=0.3)
     canvas: Any = FigureCanvasAgg(figure)
     whole, close = figure.subplots(1, 2)
-    draw_phase(whole, run, names[0], names[1], simulated(run, 0), color="0.6")
+    draw_phase(whole, view, names[0], names[1], color="0.6")
     style.flag(whole, [run])
     close.set(xlabel=style.label(names[0]), ylabel=style.label(names[1]))
     style.tidy(close)
@@ -63,9 +65,7 @@ def animate(
     ]
     frames = []
     with style.replacing(target) as draft:
-        for step in np.unique(
-            np.linspace(0, run.summary.steps, _MOST_FRAMES).round().astype(int)
-        ).tolist():
+        for step in np.unique(np.linspace(0, view.last, _MOST_FRAMES).round().astype(int)).tolist():
             bundles, box = run.bundles_at(step), run.bounds[step, [i, j]]
             drawn = [_outlines(bundle, i, j) for bundle in bundles[:_MOST_OUTLINED_PIECES]]
             outlines.set_verts([outline for piece in drawn for outline in piece])
@@ -81,8 +81,9 @@ def animate(
             )
             for marker in markers:
                 marker.set_data(middle[:1], middle[1:])
+            time = f", time {step * view.tick:.4g}" * (view.clock == "time")
             figure.suptitle(
-                f"{style.label(run.model.name)}, step {step}: "
+                f"{style.label(run.model.name)}, step {step}{time}: "
                 "the parallelotopes and their intersection"
             )
             canvas.draw()

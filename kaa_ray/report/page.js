@@ -12,3 +12,26 @@ document.querySelector("input").oninput = event => {
   const wanted = event.target.value.toLowerCase();
   rows.forEach(row => row.hidden = !row.textContent.toLowerCase().includes(wanted));
 };
+const dialog = document.querySelector("dialog");
+document.addEventListener("click", event => {
+  const opener = event.target.closest("[data-run]") ?? event.target.closest("tr")?.querySelector("[data-run]");
+  const run = opener?.dataset.run;
+  if (run !== undefined) {
+    dialog.lastElementChild.replaceChildren(document.getElementById(`run-${run}`).content.cloneNode(true));
+    const remarks = document.createElement("p");
+    remarks.textContent = body.querySelector(`tr:has([data-run="${run}"]) [data-name=remarks]`)?.textContent ?? "";
+    dialog.lastElementChild.append(remarks);
+    dialog.showModal();
+  } else if (event.target === dialog) dialog.close();
+});
+function fit() {
+  const runs = document.querySelector(".runs"), overflows = part => part.scrollWidth > part.clientWidth;
+  runs.classList.remove("cards");
+  runs.classList.toggle("cards", overflows(runs));
+  for (const map of document.querySelectorAll(".map")) {
+    map.classList.remove("turned");
+    map.classList.toggle("turned", [...map.querySelectorAll(".x")].some(overflows));
+  }
+}
+addEventListener("resize", fit);
+fit();

@@ -7,7 +7,7 @@ from matplotlib.patches import Polygon
 
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.report import style
-from kaa_ray.report.figures import drawing_grid
+from kaa_ray.report.view import drawing_grid
 from kaa_ray.runs.answer import Paving
 from kaa_ray.runs.outcome import Outcome
 

@@ -1,151 +1,158 @@
 """A spec's regions and its counterexample, drawn over a flowpipe."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from kaa_ray.model.evaluate import simulate
-from kaa_ray.model.expression import TIME, names_in
-from kaa_ray.model.formula import TEMPORAL, Comparison, Formula, comparisons, is_timeless
-from kaa_ray.model.irrational import enclose_constant
-from kaa_ray.model.lowering import lower
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.report import style
-from kaa_ray.report.figures import drawing_grid, new_axes, plot_flowpipe
+from kaa_ray.report.conditions import Condition, Field, conditions_of
+from kaa_ray.report.figures import new_axes, plot_flowpipe, view_on
 from kaa_ray.report.paving import draw_paving
+from kaa_ray.report.view import View
 from kaa_ray.runs.outcome import Outcome
-from kaa_ray.specs.semantics import Semantics
-from kaa_ray.trajectories.samples import evaluate
 
-_RESOLUTION = 300
-
-
-class Condition(NamedTuple):
-    """A part of a spec with no temporal operator. Where ``sign`` times its margin is negative lies
-    the unsafe region; if it is a goal, the other side is to be reached."""
-
-    formula: Formula
-    sign: float
-    is_goal: bool
-    first: int
-    last: int
-
-    def names(self, run: Outcome) -> list[str]:
-        """The variables that it reads. The time is not one."""
-        named = (name for c in comparisons(self.formula) for name in names_in(c.margin))
-        return [name for name in dict.fromkeys(named) if name in run.model.variables]
+_RESOLUTION = 200
+# How far beyond the sets, in their own spans, the axes go to show a limit, and how far past it.
+_ZOOMS, _FAR, _BEYOND_A_LIMIT = (0.0, 0.1, 0.3, 0.7, 1.5), 6.0, 0.07
+_SCANNED = 10_000
+Shown = tuple[Condition, Field]
+Span = tuple[float, float]
 
 
-def _conditions(part: Condition, steps: int) -> Iterator[Condition]:
-    formula = part.formula
-    if isinstance(formula, Comparison) or is_timeless(formula):
-        yield part
-        return
-    temporal = formula.op in TEMPORAL
-    start, end = formula.window or (0, steps if temporal else 0)
-    for position, inner in enumerate(formula.parts):
-        waits = formula.op == "until" and position == 0
-        demanding = formula.op in ("always", "and") or waits
-        is_goal = part.is_goal or (formula.op != "not" and demanding != (part.sign > 0))
-        sign = -part.sign if formula.op == "not" else part.sign
-        window = part.first + (0 if waits else start), min(steps, part.last + end)
-        yield from _conditions(Condition(inner, sign, is_goal, *window), steps)
+def spec_subjects(view: View) -> list[str]:
+    """The variables or outputs that the spec is about."""
+    return list(dict.fromkeys(name for c in conditions_of(view) for name in c.subjects(view)))
 
 
-def conditions_of(run: Outcome) -> list[Condition]:
-    formula = run.model.system.formula
-    assert formula is not None
-    return list(_conditions(Condition(formula, 1.0, False, 0, 0), run.model.steps))
+def spec_variables(view: View) -> list[str]:
+    return list(dict.fromkeys(name for c in conditions_of(view) for name in c.names(view)))
 
 
-def spec_variables(run: Outcome) -> list[str]:
-    """All the variables, with those of the spec first."""
-    named = [name for condition in conditions_of(run) for name in condition.names(run)]
-    return list(dict.fromkeys([*named, *run.model.variables]))
+def _in_portrait(view: View, drawn: Sequence[str]) -> list[Condition]:
+    """A region that depends on what is not drawn is shown only as the counterexample meets it."""
+    fields = [(c, Field(view, c, drawn)) for c in conditions_of(view) if c.first <= view.last]
+    has_slice = view.counterexample is not None
+    return [c for c, f in fields if f.is_shown and not f.is_timed and (has_slice or not f.hidden)]
 
 
-def _counterexample_states(run: Outcome) -> Floats | None:
-    found, model = run.summary.answer.counterexample if run.summary.answer else None, run.model
-    if found is None:
-        return None
-    start = np.array([[found.initial[name]] for name in model.variables])
-    inputs = np.array([[step[name] for name in model.inputs] for step in found.inputs], dtype=float)
-    tape = drawing_grid(run).problem.function.tape
-    later = simulate(tape, start, inputs.reshape(found.step, len(model.inputs), 1), found.step)
-    return np.concatenate([start[None], later])[:, :, 0]
+def portrait_window(view: View, drawn: Sequence[str]) -> range:
+    """A portrait has no axis of time, so it has only the steps at which its regions apply."""
+    shown = _in_portrait(view, drawn)
+    if view.counterexample is not None:
+        failed = len(view.counterexample) - 1
+        shown = [c for c in shown if c.first <= failed <= c.last] or shown
+    if not shown:
+        return range(view.last + 1)
+    chosen = min(shown, key=lambda c: (c.is_goal, c.first - c.last))
+    return range(0 if chosen.is_goal else chosen.first, min(chosen.last, view.last) + 1)
 
 
-def _shade(ax: Any, run: Outcome, condition: Condition, drawn: list[str], others: Floats) -> None:
-    """``drawn`` is the vertical variable, after the horizontal one unless that is the step."""
-    system, logic = run.model.system, Semantics(condition.formula)
-    # The time is drawn like one more variable. A portrait shows its slice at the last step.
-    variables = (*system.variables, "" if TIME in system.variables else TIME)
-    tick = float(enclose_constant(system.tick)[0])
-    others = np.append(others, tick * condition.last)
-    tape = lower([comparison.margin for comparison in logic.comparisons], variables).tape
-    limits = [ax.get_xlim(), ax.get_ylim()]
-    for zoom in (0.0, 0.1, 0.4, 1.5):  # Step back until the region's edge shows.
-        spans = [(a - zoom * (b - a), b + zoom * (b - a)) for a, b in limits]
-        if len(drawn) == 1:
-            spans[0] = (condition.first - 0.4, condition.last + 0.4)
-        mesh = np.meshgrid(*(np.linspace(a, b, _RESOLUTION) for a, b in spans))
-        states = np.tile(others[None, :, None], (1, 1, _RESOLUTION**2))
-        for name, values in zip(drawn[::-1], mesh[::-1], strict=False):
-            states[0, variables.index(name)] = values.ravel()
-        if len(drawn) == 1:
-            states[0, -1] = tick * mesh[0].ravel()
-        values = evaluate(tape, states)
-        margins = (condition.sign * logic.at_least(values, values)).reshape(
-            _RESOLUTION, _RESOLUTION
-        )
-        inside = np.nan_to_num(
-            margins if condition.is_goal else -margins, nan=-1.0, posinf=1e300, neginf=-1e300
-        )
-        enclosed = 0 < (inside[1:-1, 1:-1] > 0).sum() == (inside > 0).sum()
-        if enclosed or (inside > 0).mean() > 0.03:
-            break
+def _paint(ax: Any, view: View, condition: Condition, mesh: Any, inside: Floats, note: str) -> None:
     if not (inside > 0).any():
         return
-    colour, name = (
-        (style.GREEN, "goal") if condition.is_goal else (style.VERMILLION, "unsafe region")
-    )
-    name += "" if set(condition.names(run)) <= set(drawn) else " (a slice)"
+    colour = style.GREEN if condition.is_goal else style.VERMILLION
+    name, (first, last) = "goal" if condition.is_goal else "unsafe region", condition[-2:]
+    if first or last < view.run.summary.steps:
+        name += f", step {first}" if first == last else f", steps {first} to {last}"
     ax.contourf(*mesh, inside, levels=[0, inside.max()], colors=[colour], alpha=0.16, zorder=1)
     if inside.min() < 0:
-        ax.contour(
-            *mesh, inside, levels=[0], colors=[colour], linewidths=1, linestyles="--", zorder=4
-        )
-    if name not in ax.get_legend_handles_labels()[1]:
-        ax.fill([], [], color=colour, alpha=0.3, label=name)
-    ax.set(xlim=limits[0] if len(drawn) == 1 else spans[0], ylim=spans[1])
+        edge = {"colors": [colour], "linewidths": 1, "linestyles": "--", "zorder": 4}
+        ax.contour(*mesh, inside, levels=[0], **edge)
+    if name + note not in ax.get_legend_handles_labels()[1]:
+        ax.fill([], [], color=colour, alpha=0.3, label=name + note)
 
 
-def annotate(ax: Any, run: Outcome, drawn: list[str]) -> None:
+def _hidden_state(view: View) -> Floats:
+    found, n = view.counterexample, len(view.run.model.variables)
+    return np.zeros(n) if found is None else found[-1, :n, 0]
+
+
+def _limits_on(view: View, conditions: Sequence[Condition], name: str) -> list[Shown]:
+    """Those that limit this quantity alone."""
+    fields = [(condition, Field(view, condition, [name])) for condition in conditions]
+    return [
+        (condition, field) for condition, field in fields if field.is_shown and not field.hidden
+    ]
+
+
+def _to_limits(view: View, limits: Sequence[Shown], name: str, span: Span) -> Span:
+    """The span, widened to just past each one's nearest edge on either side, unless that is far."""
+    bounds, (low, high) = view.bounds(name), span
+    width = np.ptp([*span, *bounds[np.isfinite(bounds)]])
+    values = np.linspace(low - _FAR * width, high + _FAR * width, _SCANNED)
+    for condition, field in limits:
+        steps = np.linspace(condition.first, condition.last, 3 if field.is_timed else 1)
+        for inside in (field.inside([values[:, None]], steps, _hidden_state(view)) > 0).T:
+            edges = np.flatnonzero(inside[1:] != inside[:-1])
+            below, above = values[edges], values[edges + 1]
+            low = min([low, *below[below < span[0]][-1:]])
+            high = max([high, *above[above > span[1]][:1]])
+    room = _BEYOND_A_LIMIT * (high - low)
+    return low - room * (low < span[0]), high + room * (high > span[1])
+
+
+def _shade_over_time(ax: Any, view: View, name: str) -> None:
+    fields = _limits_on(view, [c for c in conditions_of(view) if c.first <= view.last], name)
+    times, span = ax.get_xlim(), _to_limits(view, fields, name, ax.get_ylim())
+    for condition, field in fields:
+        steps = np.linspace(condition.first, condition.last, _RESOLUTION if field.is_timed else 2)
+        values = np.linspace(*span, _RESOLUTION * (1 if field.is_timed else 5))
+        inside = field.inside([values[:, None]], steps, _hidden_state(view))
+        steps[[0, -1]] += -0.4, 0.4
+        _paint(ax, view, condition, (view.tick * steps, values), inside, "")
+    ax.set(xlim=times, ylim=span)
+
+
+def _shade_portrait(ax: Any, view: View, drawn: Sequence[str]) -> None:
+    window, state = portrait_window(view, drawn), _hidden_state(view)
+    fields = [
+        (c, Field(view, c, drawn))
+        for c in _in_portrait(view, drawn)
+        if c.first <= window[-1] <= c.last and (c.is_goal or c.first <= window[0])
+    ]
+
+    def mesh_of(spans: Floats) -> Any:
+        return np.meshgrid(*(np.linspace(low, high, _RESOLUTION) for low, high in spans))
+
+    own = np.array([ax.get_xlim(), ax.get_ylim()])
+    limits = [_limits_on(view, [condition for condition, _ in fields], name) for name in drawn]
+    spans = np.array([_to_limits(view, *axis) for axis in zip(limits, drawn, own, strict=True)])
+    straight = [condition for found in limits for condition, _ in found]
+    for field in (field for condition, field in fields if condition not in straight):
+        for zoom in _ZOOMS:  # Step back until the region shows.
+            mesh = mesh_of(own + zoom * np.diff(own) * [-1, 1])
+            inside = field.inside(mesh, np.zeros(1), state) > 0
+            if 0 < inside[1:-1, 1:-1].sum() == inside.sum() or inside.mean() > 0.03:
+                for span, values in zip(spans, mesh, strict=True):
+                    # Only on the sides where it lies.
+                    near = values[inside]
+                    if np.ptp(near) < 0.99 * np.ptp(values):
+                        span[:] = min(span[0], near.min()), max(span[1], near.max())
+                break
+    for condition, field in fields:
+        depths = field.inside(mesh := mesh_of(spans), np.zeros(1), state)
+        _paint(ax, view, condition, mesh, depths, " (a slice)" * bool(field.hidden))
+    ax.set(xlim=spans[0], ylim=spans[1])
+    if len(window) <= view.last:
+        steps = f"step {window[0]}" if len(window) == 1 else f"steps {window[0]} to {window[-1]}"
+        ax.set_title(f"{steps}, as in the spec", loc="left", fontsize="small")
+
+
+def annotate(ax: Any, view: View, drawn: Sequence[str]) -> None:
     """Add the spec's regions and the counterexample to a portrait or to bounds over time."""
-    states = _counterexample_states(run)
-    if states is not None:
-        columns = [
-            np.arange(len(states)),
-            *(states[:, run.model.variables.index(name)] for name in drawn),
-        ]
-        ax.plot(
-            *columns[-2:], color=style.VERMILLION, linewidth=1.5, zorder=5, label="counterexample"
-        )
-        ax.plot(
-            columns[-2][-1],
-            columns[-1][-1],
-            "X",
-            color=style.VERMILLION,
-            markeredgecolor="white",
-            markersize=9,
-            zorder=6,
-        )
-    others = run.bounds[-1].mean(axis=1) if states is None else states[-1]
-    for condition in conditions_of(run)[:8]:
-        shared = set(condition.names(run)) & set(drawn)
-        if shared and (len(drawn) == 2 or len(condition.names(run)) == 1):
-            _shade(ax, run, condition, drawn, others)
+    if (path := view.counterexample) is not None:
+        columns = [view.tick * np.arange(len(path)), *(view.along(n, path)[:, 0] for n in drawn)]
+        first = min(portrait_window(view, drawn)[0], len(path) - 1) if len(drawn) > 1 else 0
+        x, y = (column[first:] for column in columns[-2:])
+        ax.plot(x, y, color=style.VERMILLION, linewidth=1.5, zorder=5, label="counterexample")
+        cross = {"markeredgecolor": "white", "markersize": 9, "zorder": 6}
+        ax.plot(x[-1], y[-1], "X", color=style.VERMILLION, **cross)
+    if len(drawn) > 1:
+        _shade_portrait(ax, view, drawn)
+    else:
+        _shade_over_time(ax, view, drawn[0])
 
 
 def plot_verdict(run: Outcome, x: str | None, y: str | None, ax: Any) -> Any:
@@ -153,13 +160,15 @@ def plot_verdict(run: Outcome, x: str | None, y: str | None, ax: Any) -> Any:
         draw_paving(ax := ax or new_axes(), run, paving, x, y)
         style.flag(ax, [run])
         return ax
-    if x is None and y is None:
-        named = dict.fromkeys(
-            name for condition in conditions_of(run) for name in condition.names(run)
-        )
-        x, y, *_ = [*named, None, None] if named else [run.model.variables[0], None]
-    ax = plot_flowpipe(run, x or y, y if x else None, ax, 12)
-    annotate(ax, run, [name for name in (x, y) if name])
+    view = view_on(ax, run, 12)
+    drawn = [name for name in (x, y) if name]
+    if not drawn:
+        variables, subjects = spec_variables(view), spec_subjects(view)
+        is_planar = len(variables) == 2 and subjects[0] not in run.model.document.definitions
+        drawn = variables if is_planar else (subjects or view.moving(run.model.variables))[:1]
+    window = portrait_window(view, drawn) if len(drawn) > 1 else None
+    ax = plot_flowpipe(view, drawn[0], drawn[1] if len(drawn) > 1 else None, ax, window=window)
+    annotate(ax, view, drawn)
     if ax.get_legend_handles_labels()[1]:
         ax.legend()
     return ax

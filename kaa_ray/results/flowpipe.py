@@ -1,16 +1,22 @@
 """The result of a run: one set for each step."""
 
+import operator
 import os
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, overload
 
-from kaa_ray.errors import InputError
+from kaa_ray.errors import InputError, shorten
 from kaa_ray.numerics.jit import Floats
+from kaa_ray.results.keywords import with_keywords
 from kaa_ray.results.notebook import facts_as_html
 from kaa_ray.runs.outcome import Outcome
 from kaa_ray.sets.bundle import Bundle
+
+
+class _NoStep(InputError, TypeError):
+    """Also the TypeError that Python's sequences raise."""
 
 
 class ReachSet:
@@ -62,7 +68,8 @@ class Flowpipe(Sequence[ReachSet]):
         self.outcome, model, summary = outcome, outcome.model, outcome.summary
         self.model, self.settings = model, dict(outcome.settings)
         self.run, self.variables, self.pieces = summary.run, model.variables, summary.pieces
-        self.status, self.message, self.steps = summary.status, summary.message, summary.steps
+        self.status, self.steps = summary.status, summary.steps
+        self.message = with_keywords(summary.message)
         self.total_volume, self.cumulative_volume = summary.total_volume, summary.cumulative_volume
         self.volume_kind, self.gap, self.seconds = summary.volume_kind, summary.gap, summary.seconds
         self.complete, self.version, self.faults = summary.complete, summary.version, summary.faults
@@ -78,6 +85,13 @@ class Flowpipe(Sequence[ReachSet]):
     def __getitem__(self, step: int | slice) -> ReachSet | list[ReachSet]:
         if isinstance(step, slice):
             return [ReachSet(self.outcome, k) for k in range(len(self))[step]]
+        if not hasattr(step, "__index__"):
+            name = repr(shorten(step)) if isinstance(step, str) else "name"
+            raise _NoStep(
+                f"a flowpipe is indexed by step, as in flowpipe[10], not by {shorten(repr(step))}. "
+                f"For a variable or an expression at every step, use flowpipe.range_of({name})."
+            )
+        step = operator.index(step)
         if not -len(self) <= step < len(self):
             raise IndexError(
                 f"the flowpipe has steps 0 to {self.steps} ({self.status}), not {step}."
@@ -88,6 +102,17 @@ class Flowpipe(Sequence[ReachSet]):
     def bounds(self) -> Floats:
         """``bounds[step, variable]`` is (lower, upper)."""
         return self.outcome.bounds
+
+    def range_of(self, output: Any) -> Floats:
+        """Rigorous bounds on a name or an expression: ``result[step]`` is (lower, upper).
+
+        It may read variables, parameters, constants, definitions and ``t``, and inputs, which
+        range over their whole set at each step. At a step where it may be undefined, the bounds
+        are infinite, and a warning is logged.
+        """
+        from kaa_ray.runs.outputs import output_bounds
+
+        return output_bounds(self.outcome, output)
 
     @property
     def volumes(self) -> Floats:
@@ -115,11 +140,12 @@ class Flowpipe(Sequence[ReachSet]):
     ) -> Any:
         """The phase portrait of two variables, or one variable's bounds over time.
 
-        Takes and returns matplotlib Axes. ``color`` and ``label`` help to overlay several runs.
+        Either may also be a definition or an expression. Takes and returns matplotlib Axes.
+        ``color`` and ``label`` help to overlay several runs.
         """
-        from kaa_ray.report.figures import plot_flowpipe
+        from kaa_ray.report.figures import plot_flowpipe, view_on
 
-        return plot_flowpipe(self.outcome, x, y, ax, trajectories, **style)
+        return plot_flowpipe(view_on(ax, self.outcome, trajectories), x, y, ax, **style)
 
     def animate(
         self, path: str | os.PathLike[str], x: str | None = None, y: str | None = None

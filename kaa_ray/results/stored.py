@@ -49,7 +49,8 @@ class Results(Catalog):
 @dataclass(repr=False)
 class SweepResult(Counts):
     """``runs = computed + reused + failed``. ``resumed`` runs went on from a checkpoint, and
-    ``nodes`` counts the runs that each machine did."""
+    ``nodes`` counts the runs that each machine did. With specs, ``verdicts`` counts the safe,
+    unsafe and unknown runs, the reused ones included."""
 
     def open(self) -> Results:
         """Everything in the folder, which other sweeps may have added to."""

@@ -13,6 +13,7 @@ from kaa_ray.store.checkpoints import checkpoint_files, longest_chain
 from kaa_ray.store.folder import SUPERSEDED, Folder
 from kaa_ray.store.parts import Finished, write_part
 from kaa_ray.store.reuse import finish_writing, objections
+from kaa_ray.store.survey import Survey
 from kaa_ray.store.tables import failure_record
 from kaa_ray.store.upkeep import Index
 from kaa_ray.sweeps.batch import Batch, BatchRunner, Report
@@ -20,6 +21,7 @@ from kaa_ray.sweeps.sweep import Sweep
 
 _MOST_RUNS_IN_BATCH = 2_000
 _MOST_DEATHS = 3
+VERDICTS = ("safe", "unsafe", "unknown")
 _log = logging.getLogger("kaa_ray")
 
 
@@ -35,6 +37,7 @@ class Counts:
     resumed: int = 0
     seconds: float = 0.0
     nodes: dict[str, int] = field(default_factory=dict)
+    verdicts: dict[str, int] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         shown = vars(self) | {"out": without_secrets(self.out)}
@@ -47,7 +50,7 @@ class Ledger:
         self, sweep: Sweep, runs: dict[str, int], folder: Folder, report: Callable[[Progress], None]
     ) -> None:
         """``runs`` has each checked run's number in the sweep, by id."""
-        self.sweep, self.folder, self._report = sweep, folder, report
+        self.sweep, self.folder, self._report, self._runs = sweep, folder, report, runs
         folder.prepare()
         self._index = Index(folder)
         self._index.update(check_pages=True)
@@ -141,7 +144,20 @@ class Ledger:
     def close(self) -> Counts:
         self.result.seconds = time.monotonic() - self.started
         finish_writing(self._index)
+        if self.sweep.has_specs:
+            self.result.verdicts = self._verdicts()
         return self.result
+
+    def _verdicts(self) -> dict[str, int]:
+        """Of all the sweep's runs, whoever computed them."""
+        survey, counts = Survey(self.folder, keep_tables=True), dict.fromkeys(VERDICTS, 0)
+        survey.refresh()
+        for name, part in survey.parts.items():
+            for record in part.table.select(["run", "verdict"]).to_pylist():
+                run, verdict = record["run"], record["verdict"]
+                if verdict and run in self._runs and survey.best[run].part == name:
+                    counts[verdict] += 1
+        return counts
 
 
 def run_in_process(ledger: Ledger) -> None:

@@ -37,6 +37,15 @@ class Sweep:
     def __len__(self) -> int:
         return self._starts[-1]
 
+    @property
+    def has_specs(self) -> bool:
+        """Whether some run gives a verdict."""
+        return any(
+            any(spec is not False for spec in axes.get("spec", ()))
+            or any(model.origin.problem != "reachability" for model in axes["model"])
+            for axes in self.cases
+        )
+
     def values(self, index: int) -> dict[str, Any]:
         case = bisect.bisect_right(self._starts, index) - 1
         rest, chosen = index - self._starts[case], {}

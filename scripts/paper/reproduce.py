@@ -116,7 +116,7 @@ def main() -> None:
                 progress=progress,
             )
         results[name] = done.open()
-        write_report(results[name], out / f"{name}.html")
+        write_report(results[name], out / f"{name}.html", figures=12)
     (out / "volume-table.md").write_text(table := volume_table(results["volume-table"]))
     style.save(portraits(results["portraits"]), out / "portraits.png")
     for name in SWEEPS[2:]:

@@ -2,15 +2,14 @@ import base64
 import csv
 import html.parser
 import io
-import os
 import re
 import shutil
-import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from browser import dom_of
 from matplotlib import pyplot
 from PIL import Image
 
@@ -160,19 +159,7 @@ def test_the_report_sorts_and_filters_in_a_browser(cli, hostile_results, tmp_pat
             + " " + [...document.images].every(image => image.naturalWidth > 0);
     }</script>"""
     Path("r.html").write_text(Path("r.html").read_text() + clicks)
-    flags = (
-        "headless disable-gpu disable-quic no-first-run disable-background-networking "
-        "disable-component-update disable-sync dump-dom"
-    )
-    flags = [f"--{flag}" for flag in flags.split()] + ["--no-sandbox"] * (os.geteuid() == 0)
-    command = [
-        "chromium",
-        *flags,
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        f"--user-data-dir={tmp_path}/profile",
-        (tmp_path / "r.html").as_uri(),
-    ]
-    shown = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    shown = dom_of(tmp_path / "r.html")
     assert re.search("<title>(.*)</title>", shown)[1] == "3,2,1 true"
 
 
