@@ -19,6 +19,7 @@ _MOST_POLYGONS = 60_000
 _MOST_POINTS = 2_000
 _RASTER_FROM = 3_000
 _HIDDEN_SHARE = 0.25  # If later sets would cover this share of the steps, the large ones go below.
+_JUMP = 0.3  # A move in one step by this share of the picture.
 _LONG_NAME = 16  # A longer one would not fit beside a panel.
 _FLAT = 1e-9  # Of its size: a quantity that varies less is drawn as a constant.
 # Viridis, without the yellow that a thin set would vanish in.
@@ -64,6 +65,25 @@ def _steady(axis: Any, bounds: Floats) -> None:
     if len(finite) and np.ptp(finite) <= _FLAT * np.abs(finite).max() + 1e-100:
         room = 0.05 * abs(finite[0]) if abs(finite[0]) > 1e-100 else 0.05
         axis.axes.set(**{f"{axis.axis_name}lim": (finite[0] - room, finite[0] + room)})
+
+
+def _draw_paths(ax: Any, paths: Floats, boxes: Floats) -> None:
+    """``paths[trajectory, step]`` is a point. A line across a jump would suggest states that lie
+    outside the sets, so only the jump's end is marked."""
+    with np.errstate(invalid="ignore"):
+        jumps = (np.abs(np.diff(paths, axis=1)) > _JUMP * np.ptp(boxes, axis=(0, 2))).any(axis=2)
+    lines = [
+        part
+        for path, own in zip(paths, jumps, strict=True)
+        for part in np.split(path, np.flatnonzero(own) + 1)
+        if len(part) > 1
+    ]
+    ax.add_collection(
+        LineCollection(lines, colors="0.15", linewidths=0.3, alpha=0.25, zorder=3), autolim=False
+    )
+    if jumps.any():
+        faint = {"color": "0.15", "markersize": 1, "alpha": 0.5, "scalex": False, "scaley": False}
+        ax.plot(*paths[:, 1:][jumps].T, ".", zorder=3, **faint)
 
 
 def draw_phase(
@@ -116,12 +136,8 @@ def draw_phase(
             **(dots if color is None else {"color": color}),
         )
     if view.paths.size:
-        lines = np.stack([view.along(name, view.paths).T for name in (x, y)], axis=2)
-        shown = list(lines[:, window.start : window.stop])
-        ax.add_collection(
-            LineCollection(shown, colors="0.15", linewidths=0.3, alpha=0.25, zorder=3),
-            autolim=False,
-        )
+        paths = np.stack([view.along(name, view.paths).T for name in (x, y)], axis=2)
+        _draw_paths(ax, paths[:, window.start : window.stop], boxes)
     if label is not None:
         ax.fill([], [], color=color or style.GREEN, alpha=0.6, label=style.label(label))
     if color is None and len(window) > 1:

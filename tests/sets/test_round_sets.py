@@ -2,12 +2,14 @@
 
 import math
 import pickle
+import random
 from fractions import Fraction
 
 import numpy as np
 import pytest
 from claims import replayed
 from oracle import assert_sound
+from random_models import polynomial
 from scipy.linalg import expm
 
 import kaa_ray as kr
@@ -15,6 +17,14 @@ from kaa_ray.readers.load import read_toml
 
 TURN = {"x": "0.6*x - 0.8*y", "y": "0.8*x + 0.6*y"}
 DISC = {"x^2 + y^2": (0, 1)}
+
+
+def holds(step, points):
+    def inside(bundle):
+        values = (bundle.directions @ points).T
+        return ((bundle.lower <= values) & (values <= bundle.upper)).all(axis=1)
+
+    return np.any(list(map(inside, step.bundles)), axis=0).all()
 
 
 def squares(matrix, prefix):
@@ -61,11 +71,7 @@ def test_a_nonlinear_system_holds_its_surface_and_comes_near_it(n, radius, gap):
     points = np.random.default_rng(0).normal(size=(n, 3000))
     points = 0.5 + (1 - 1e-9) * radius * points / np.linalg.norm(points, axis=0)
     for step in flowpipe:
-        inside = [
-            ((b.lower <= (values := (b.directions @ points).T)) & (values <= b.upper)).all(axis=1)
-            for b in step.bundles
-        ]
-        assert np.any(inside, axis=0).all()
+        assert holds(step, points)
         points = points + 0.05 * f(0, points)
     assert flowpipe.gap < gap
 
@@ -165,3 +171,20 @@ def test_a_paving_measures_the_disc():
     cap = 1 / 3 - math.sqrt(3) / (4 * math.pi)
     assert paving.unsafe - 0.01 <= cap <= paving.unsafe + paving.undecided + 0.01
     assert paving.undecided <= 0.05
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_polynomial_that_bends_more_than_the_ball_is_still_bounded(seed):
+    rng, n = random.Random(seed), 2 + seed % 3
+    names = ["x", "y", "z", "v"][:n]
+    laws = {
+        name: f"{name} + {polynomial(rng, names, 5)} + {polynomial(rng, names)}" for name in names
+    }
+    model = kr.Model(next=laws, initial={" + ".join(f"{x}^2" for x in names): (0, 1)}, steps=1)
+    points = np.random.default_rng(seed).normal(size=(n, 20_000))
+    points *= np.where(np.arange(20_000) % 2, 1 - 1e-9, np.linspace(0, 1, 20_000))[None] / (
+        np.linalg.norm(points, axis=0)
+    )
+    images = np.array([eval(law, dict(zip(names, points, strict=True))) for law in laws.values()])
+    flowpipe = kr.reach(model, split=1 + 6 * (seed % 2), max_pieces=7 ** (seed % 2))
+    assert holds(flowpipe[0], points) and holds(flowpipe[1], images)
