@@ -59,3 +59,7 @@ if __name__ == "__main__":
                 path, "always sharks <= 1.1", pave=pave, undecided=0.1 if pave else None
             )
             save(make_figure([verdict.flowpipe.outcome]), f"fishery-{name}")
+        verdict = kr.verify(
+            path, "always sharks <= 1.1", forever=True, set={"harvest": (0.15, 0.3)}
+        )
+        save(make_figure([verdict.flowpipe.outcome]), "fishery-forever")

@@ -280,7 +280,7 @@ def trajectories(model, count, steps=None, seed=0):
 def assert_sound(flowpipe, count=8, paths=None):
     """No state escapes, with no tolerance. An undefined or surviving state must not be hidden."""
     sets = list(flowpipe)
-    horizon = min(flowpipe.model.steps, flowpipe.steps + (flowpipe.status == "empty"))
+    horizon = flowpipe.steps + (flowpipe.status == "empty")
     for states in paths or trajectories(flowpipe.model, count, horizon):
         for step, state in enumerate(states[: horizon + 1]):
             assert state is not None, f"step {step} is undefined, but it has a bound"

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import random_models
 from oracle import Oracle, evaluate, trajectories
-from random_specs import Formula
+from random_specs import Formula, Invariant
 
 import kaa_ray as kr
 
@@ -83,6 +83,9 @@ class Case:
         self.is_stored = self.rng.random() < 0.15
         # Its shape is drawn now, and its comparisons once there are trajectories to aim them at.
         self._spec_seed = self.rng.random()
+        may_last = self.has_spec and not {"pave", "split"} & self.options.keys()
+        if may_last and random.Random(f"forever {self.seed}").random() < 0.4:
+            self.options |= {"forever": True, "time_limit": 0.5}
 
     @cached_property
     def model(self):
@@ -92,11 +95,13 @@ class Case:
 
     @cached_property
     def paths(self):
-        return list(trajectories(self.model, 12, seed=self.seed))
+        steps = 40 if "forever" in self.options else None
+        return list(trajectories(self.model, 12, steps, seed=self.seed))
 
     def _formula(self, atoms, tick=1):
         rng = random.Random(self._spec_seed)
-        return Formula(rng, [atoms[k % len(atoms)] for k in range(15)], 2, tick)
+        kind = Invariant if "forever" in self.options else Formula
+        return kind(rng, [atoms[k % len(atoms)] for k in range(15)], 2, tick)
 
     @cached_property
     def formula(self):

@@ -6,11 +6,11 @@ TEMPORAL = ("always", "eventually", "until")
 
 
 class Formula:
-    def __init__(self, rng, atoms, depth, tick=1):
+    def __init__(self, rng, atoms, depth, tick=1, temporal=("always", *TEMPORAL)):
         self.tick = tick
-        self.op = rng.choice(["not", "and", "or", "always", *TEMPORAL]) if depth else "atom"
+        self.op = rng.choice(["not", "and", "or", *temporal]) if depth else "atom"
         self.parts = [
-            Formula(rng, atoms, rng.randrange(depth), tick)
+            Formula(rng, atoms, rng.randrange(depth), tick, temporal)
             for _ in range({"atom": 0, "and": 2, "or": 2, "until": 2}.get(self.op, 1))
         ]
         first, word, self.window = rng.randint(0, 1), self.op, (0, 0)
@@ -54,3 +54,17 @@ class Formula:
         if self.op == "not":
             return 1 - values[0]
         return min(values) if self.op in ("and", "always") else max(values)
+
+
+class Invariant:
+    """``always p``, where p has no temporal operator."""
+
+    has_untimed_atom = False
+
+    def __init__(self, rng, atoms, depth, tick=1):
+        self.condition = Formula(rng, atoms, rng.randint(0, depth), tick, temporal=())
+        self.text = f"always ({self.condition.text})"
+
+    def truth(self, states, steps, room=0):
+        """Over all the states that there are."""
+        return min([1, *(self.condition.truth(states, steps, k, room) for k in range(len(states)))])

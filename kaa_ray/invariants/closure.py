@@ -25,6 +25,7 @@ _ROUND = 48  # The most cells that are followed side by side.
 _LEAST_STEPS = 50  # that a journey may take, however many cells share the steps
 # A hull gets new directions when it has grown by this factor, but no more often than this.
 _REAIMED_AT, _MOST_AIMS = 1.5, 6
+_MOST_GROWTHS = 40
 _LINEAR_SIZE = 3.0  # A cell may be this much longer in a variable that enters only linearly.
 
 
@@ -136,6 +137,8 @@ class Closure:
         axis = int(((high - low) / allowed).argmax())
         if (low < self.bounds[0]).any() or (high > self.bounds[1]).any():
             self.obstacle = "grows far past the simulated states"
+        elif cell.growths > _MOST_GROWTHS:
+            self.obstacle = "does not stop growing"
         elif high[axis] - low[axis] <= allowed[axis]:
             self._enclose(path, parts)
         elif len(self.cells) >= self.most_cells:

@@ -27,9 +27,10 @@ _OF_RANGE, _OF_SIZE, _NO_WIDTH = 0.02, 1e-9, 1e-100
 _ESCAPE = 4.0  # Hulls may pass the simulated states by this many widths.
 
 
-def first_steps(outlook: Outlook, attempt: int) -> int:
-    """The length of the flowpipe before the certificate. It doubles every third attempt."""
-    steps = max(_LEAST_FIRST_STEPS, outlook.settling) * 2 ** (attempt // 3)
+def first_steps(outlook: Outlook, attempt: int, reads_time: bool) -> int:
+    """The length of the flowpipe before the certificate. It doubles every third attempt, or in
+    each if the time is read, which is known only that far."""
+    steps = max(_LEAST_FIRST_STEPS, outlook.settling) * 2 ** (attempt // (1 if reads_time else 3))
     return int(min(MOST_FIRST_STEPS, steps))
 
 

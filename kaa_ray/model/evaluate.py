@@ -141,6 +141,27 @@ def simulate(tape: Tape, starts: Floats, inputs: Floats, steps: int) -> Floats:
 
 
 @kernel
+def evaluate_steps(tape: Tape, states: Floats) -> Floats:
+    """``result[step, output, point]`` on ``states[step, variable, point]``, from step 0."""
+    steps, n, points = states.shape
+    values, result = (
+        np.empty((len(tape.code), points)),
+        np.empty((steps, len(tape.outputs), points)),
+    )
+    for step in range(steps):
+        for j in range(n):
+            for p in range(points):
+                values[FIRST_VARIABLE + j, p] = states[step, j, p]
+        evaluate_nodes(tape, values)
+        for i in range(len(tape.outputs)):
+            for p in range(points):
+                result[step, i, p] = values[tape.outputs[i], p]
+        tick(tape, 1)
+    tick(tape, -steps)
+    return result
+
+
+@kernel
 def secant_jacobian(
     tape: Tape, lower: Offsets, upper: Offsets, input_box: Intervals
 ) -> Annotated[Floats, "output n"]:

@@ -41,6 +41,7 @@ def _title(views: Sequence[View], answer: Answer | None) -> str:
     summary = views[0].run.summary
     if answer is not None:
         title = f"{shorten(title, 30)}: {shorten(answer.spec, 50)} is {answer.verdict}"
+        title += " for all time" * bool(answer.certificate)
     if len(views) == 1 and summary.status != "completed":
         title += f" ({summary.status} at step {summary.steps + 1})"
     return style.label(title, 130)

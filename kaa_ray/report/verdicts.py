@@ -7,6 +7,7 @@ import numpy as np
 
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.report import style
+from kaa_ray.report.certificates import draw_certificate
 from kaa_ray.report.conditions import Condition, Field, conditions_of
 from kaa_ray.report.figures import new_axes, plot_flowpipe, view_on
 from kaa_ray.report.paving import draw_paving
@@ -93,8 +94,12 @@ def _to_limits(view: View, limits: Sequence[Shown], name: str, span: Span) -> Sp
     return low - room * (low < span[0]), high + room * (high > span[1])
 
 
-def _shade_over_time(ax: Any, view: View, name: str) -> None:
-    fields = _limits_on(view, [c for c in conditions_of(view) if c.first <= view.last], name)
+def _shade_over_time(ax: Any, view: View, name: str, last: int) -> None:
+    """A spec for all time reaches the ``last`` step that is shown, even past the flowpipe."""
+    conditions = [c for c in conditions_of(view) if c.first <= view.last]
+    if view.run.summary.answer and view.run.summary.answer.forever:
+        conditions = [condition._replace(last=last) for condition in conditions]
+    fields = _limits_on(view, conditions, name)
     times, span = ax.get_xlim(), _to_limits(view, fields, name, ax.get_ylim())
     for condition, field in fields:
         steps = np.linspace(condition.first, condition.last, _RESOLUTION if field.is_timed else 2)
@@ -142,7 +147,9 @@ def _shade_portrait(ax: Any, view: View, drawn: Sequence[str]) -> None:
 
 def annotate(ax: Any, view: View, drawn: Sequence[str]) -> None:
     """Add the spec's regions and the counterexample to a portrait or to bounds over time."""
+    last = draw_certificate(ax, view, drawn)
     if (path := view.counterexample) is not None:
+        last = max(last, len(path) - 1)
         columns = [view.tick * np.arange(len(path)), *(view.along(n, path)[:, 0] for n in drawn)]
         first = min(portrait_window(view, drawn)[0], len(path) - 1) if len(drawn) > 1 else 0
         x, y = (column[first:] for column in columns[-2:])
@@ -152,7 +159,7 @@ def annotate(ax: Any, view: View, drawn: Sequence[str]) -> None:
     if len(drawn) > 1:
         _shade_portrait(ax, view, drawn)
     else:
-        _shade_over_time(ax, view, drawn[0])
+        _shade_over_time(ax, view, drawn[0], last)
 
 
 def plot_verdict(run: Outcome, x: str | None, y: str | None, ax: Any) -> Any:
@@ -164,6 +171,8 @@ def plot_verdict(run: Outcome, x: str | None, y: str | None, ax: Any) -> Any:
     drawn = [name for name in (x, y) if name]
     if not drawn:
         variables, subjects = spec_variables(view), spec_subjects(view)
+        if run.summary.answer and run.summary.answer.certificate:
+            variables = list(dict.fromkeys([*variables, *view.moving(run.model.variables)]))[:2]
         is_planar = len(variables) == 2 and subjects[0] not in run.model.document.definitions
         drawn = variables if is_planar else (subjects or view.moving(run.model.variables))[:1]
     window = portrait_window(view, drawn) if len(drawn) > 1 else None

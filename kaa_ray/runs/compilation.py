@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kaa_ray.model.evaluate import node_ranges, output_intervals
+from kaa_ray.model.evaluate import evaluate_steps, node_ranges, output_intervals
 from kaa_ray.numerics import jit
 from kaa_ray.numerics.linear import decompose
 from kaa_ray.pieces.budget import Fineness
@@ -62,6 +62,7 @@ def _geometry(problem: Problem) -> None:
     decompose(bundle.directions)
     sensitivities(tape, boxes, np.zeros((1, 0, 2)), boxes)
     output_intervals(tape, boxes)
+    evaluate_steps(tape, boxes)
     Replay(tape, boxes, np.zeros((1, 1, 0, 2))).advance(1)
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.model.evaluate import output_intervals, simulate
+from kaa_ray.model.evaluate import evaluate_steps, output_intervals, simulate
 from kaa_ray.model.expression import apply, number, symbol
 from kaa_ray.model.lowering import lower
 from kaa_ray.model.system import System
-from kaa_ray.model.tape import Tape, at_step
+from kaa_ray.model.tape import Tape
 from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.pieces.cells import Cell, Grid
 from kaa_ray.pieces.points import is_box, pull_inside
@@ -188,20 +188,7 @@ def _spread(dimension: int, count: int) -> Floats:
 
 def evaluate(tape: Tape, states: Floats) -> Floats:
     """``result[step, output, trajectory]`` of a tape with no inputs."""
-    steps, n, count = states.shape
-    if tape.clock >= 0:
-        nothing, points = np.empty((1, 0, 0)), np.ascontiguousarray(states)
-        return np.concatenate(
-            [simulate(at_step(tape, k), points[k], nothing, 1) for k in range(steps)]
-        )
-    points, result = (
-        states.transpose(1, 0, 2).reshape(n, -1),
-        np.empty((len(tape.outputs), steps * count)),
-    )
-    for first in range(0, steps * count, 4096):
-        block = points[:, first : first + 4096].copy()
-        result[:, first : first + 4096] = simulate(tape, block, np.empty((1, 0, 0)), 1)[0]
-    return result.reshape(-1, steps, count).transpose(1, 0, 2)
+    return evaluate_steps(tape, np.ascontiguousarray(states))
 
 
 @lru_cache(maxsize=8)

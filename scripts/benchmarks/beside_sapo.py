@@ -99,7 +99,8 @@ def _compare(options: Namespace, path: Path) -> list[str]:
                 **vars(answer.paving)
             )
         )
-        return [model.origin.problem, str(model.steps), answer.verdict + (paving or ""), "", ""]
+        steps = "all" if answer.forever else str(model.steps)
+        return [model.origin.problem, steps, answer.verdict + (paving or ""), "", ""]
     flowpipe = kr.reach(model)
     states = simulated(flowpipe.outcome, 600)
     low, high = np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import beside_sapo
 import cutting
+import forever
 import on_ray
 import one_process
 
@@ -27,6 +28,7 @@ SECTIONS = {
     "units": cutting.units,
     "hard-tasks": cutting.hard_tasks,
     "population-on-ray": cutting.population_on_ray,
+    "forever": forever.proofs,
     "growth": one_process.growth,
     "kernel": one_process.hottest_kernel,
     "workers": on_ray.workers,

@@ -78,7 +78,17 @@ def test_pieces_that_come_and_go_run_in_parallel():
     assert_same_bits(flowpipe, kr.reach("thermostat"))
 
 
-@pytest.mark.parametrize("seed", range(8))
+def test_a_proof_for_all_time_does_not_depend_on_the_workers():
+    here, there = (
+        kr.verify("henon", "always abs(x) <= 1.35", forever=True, ray=where)
+        for where in ("off", "local")
+    )
+    assert here.verdict == "safe" and len(here.certificate.bundles) > 10
+    assert_same_bits(there.flowpipe, here.flowpipe)
+
+
+# Those for all time have a short time limit.
+@pytest.mark.parametrize("seed", [k for k in range(8) if "forever" not in Case(k).options])
 def test_random_runs_give_the_same_bits(seed):
     here, there = (Case(seed).run(ray=where) for where in ("off", "local"))
     assert_same_bits(getattr(there, "flowpipe", there), getattr(here, "flowpipe", here))

@@ -159,10 +159,20 @@ def test_synthesis_runs_as_a_paving_of_the_parameters(cli):
     assert "max_parameter_splits" in outcome.err
 
 
-def test_an_invariant_is_checked_for_a_bounded_horizon_and_says_so(cli):
+def test_an_invariant_is_proved_for_all_time_and_says_so(cli):
     outcome = cli("run", FIXTURES / "spring.sil", "--json")
+    assert (outcome.status, outcome.json["verdict"], outcome.json["forever"]) == (0, "safe", True)
+    assert "for all time" in outcome.err
+    assert kr.verify(FIXTURES / "spring.sil").forever
+
+
+@pytest.mark.parametrize("options", [("--time-limit", 1), ("--steps", 100)])
+def test_an_invariant_falls_back_to_a_bounded_horizon_and_says_so(cli, write, options):
+    """No bounded set holds a counter."""
+    text = "problem: invariant_validation; var n in [0, 1]; next(n) = n + 1; invariant: n >= -1;"
+    outcome = cli("run", write(text, "counter.sil"), "--json", *options)
     assert (outcome.status, outcome.json["verdict"], outcome.json["steps"]) == (0, "safe", 100)
-    assert "not an unbounded proof" in outcome.err
+    assert "not an unbounded proof" in outcome.err and "forever" not in outcome.json
 
 
 def test_export_in_sapos_json(cli):

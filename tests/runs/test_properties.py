@@ -48,6 +48,9 @@ EXCLUSIVE = [
     [{"option random"}, {"option random_diagonal"}],
     [{"optimizer bernstein"}, {"option precision", "option max_boxes"}],
     [{"option tolerance"}, {"option pave", "option undecided", *_SPECS}],
+    [{"option forever"}, {"option tolerance"}],
+    [{"option forever"}, {"option pave", "option undecided", "option split"}],
+    [{"option forever"}, {"spec eventually", "spec until", "spec ["}],
     [{"key spec"}, {"option spec"}],
     [{"weak assumption"}, {"strict assumption"}],
 ]

@@ -13,6 +13,7 @@ import numpy as np
 from kaa_ray.invariants.certificate import Certificate
 from kaa_ray.invariants.check import check_induction
 from kaa_ray.invariants.closure import Closure
+from kaa_ray.invariants.future import future_of
 from kaa_ray.invariants.outlook import Outlook, longest_outlook, outlook_of, seek_thoroughly
 from kaa_ray.invariants.plan import ATTEMPTS, MOST_FIRST_STEPS, closure_for, first_steps
 from kaa_ray.pieces.cells import grid_of
@@ -33,9 +34,10 @@ from kaa_ray.step.problem import Algorithm, Problem, prepare
 
 # Simulation looks this far at first, and in each attempt further by the factor. It goes on at once
 # while the states drift, or, up to the last number, while they have not settled.
-_FIRST_OUTLOOK, _FURTHER, _EARLY_OUTLOOK = 1_000, 8, 64_000
+_FIRST_OUTLOOK, _FURTHER, _EARLY_OUTLOOK = 1_000, 4, 64_000
 # A thorough search for a counterexample covers at least and at most so many steps.
 _LEAST_SOUGHT, _MOST_SOUGHT = 100, 20_000
+_MOST_SHOWN = 5_000  # steps of the flowpipe beside a later counterexample
 _FINEST = STRIDE**2
 _PATIENT_SHARE = 0.7  # of the time limit
 _TOUCHING = 1e-9  # A simulated margin this near zero is put down to rounding.
@@ -107,6 +109,12 @@ class Forever:
             return None
         return Progress(len(self.closure.cells), None, f"cells in attempt {self.attempt + 1}")
 
+    @property
+    def _reads_time(self) -> bool:
+        return future_of(self.model, 0).reads_time or any(
+            margin.program.tape.clock >= 0 for margin in invariant_of(self.model.system).margins
+        )
+
     def next_trials(self, width: int, budget: Budget) -> list[Trial[Prefix]] | Chore:
         if self.certificate or self.counterexample or self.attempt == ATTEMPTS:
             return []
@@ -123,7 +131,7 @@ class Forever:
             return self._simulate
         if self.closure is not None:
             return self._close
-        family = self._family(first_steps(self.outlook, self.attempt))
+        family = self._family(first_steps(self.outlook, self.attempt, self._reads_time))
         if self.latest is None or self.latest.family.key != family.key:
             return [Trial(family, _Prover(replace(family)))]
         return self._begin_closure
@@ -146,7 +154,7 @@ class Forever:
 
     def chosen(self) -> list[Family]:
         if self.counterexample is not None:
-            steps = min(self.counterexample.step, self.model.steps)
+            steps = min(self.counterexample.step, max(self.model.steps, _MOST_SHOWN))
             if self.best is None or self.best.family.last_step < steps:
                 return [self._family(steps, may_be_cut=False)]
         assert self.best is not None
@@ -251,10 +259,10 @@ class Forever:
             return (
                 f"{found} A trajectory comes within rounding of the spec's limit. Move it a little."
             )
-        timed = self._problem(0).function.tape.clock >= 0
         return (
             f"{found} The simulated margin is about {self.sampled:.4g}. "
-            + "Each term in t is taken at any later time, which forgets a forcing's phase. " * timed
+            + "Each term in t is taken at any later time, which forgets a forcing's phase. "
+            * self._reads_time
             + "A set closes only where the system draws nearby states back to it. Try a spec with "
             "more room, more time or workers, or a bounded horizon."
         )
