@@ -29,7 +29,10 @@ def draw_certificate(ax: Any, view: View, drawn: Sequence[str]) -> int:
     if len(coordinates) == 2:
         shapes = [bundle.projection(*coordinates) for bundle in bundles]
         ax.add_collection(PolyCollection(shapes, **_LOOK))
-        outline = {"facecolor": "none", "linewidth": 1.2 if len(shapes) < _MANY else 0.4}
+        outline: dict[str, Any] = {
+            "facecolor": "none",
+            "linewidth": 1.2 if len(shapes) < _MANY else 0.4,
+        }
         ax.add_collection(PolyCollection(shapes, **_LOOK | outline | {"zorder": 3.5}))
     else:
         (j,), last = coordinates, first + max(1, round(_BAND * first))
