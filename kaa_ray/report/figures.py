@@ -19,6 +19,7 @@ _MOST_POLYGONS = 60_000
 _MOST_POINTS = 2_000
 _RASTER_FROM = 3_000
 _HIDDEN_SHARE = 0.25  # If later sets would cover this share of the steps, the large ones go below.
+_SMALL_SET, _POINT = 0.012, 1e-5  # Shares of the picture.
 _JUMP = 0.3  # A move in one step by this share of the picture.
 _LONG_NAME = 16  # A longer one would not fit beside a panel.
 _FLAT = 1e-9  # Of its size: a quantity that varies less is drawn as a constant.
@@ -65,6 +66,26 @@ def _steady(axis: Any, bounds: Floats) -> None:
     if len(finite) and np.ptp(finite) <= _FLAT * np.abs(finite).max() + 1e-100:
         room = 0.05 * abs(finite[0]) if abs(finite[0]) > 1e-100 else 0.05
         axis.axes.set(**{f"{axis.axis_name}lim": (finite[0] - room, finite[0] + room)})
+
+
+def _too_small(
+    shadows: list[tuple[int, Floats]], steps: range, boxes: Floats
+) -> tuple[Floats, Floats]:
+    """The steps and places of markers: for sets too small to see, and pieces that are points."""
+    with np.errstate(invalid="ignore"):
+        spans = np.nan_to_num(np.ptp(boxes, axis=(0, 2)), posinf=0.0)
+        least = _SMALL_SET * spans + 1e-12 * np.nan_to_num(np.abs(boxes[..., 1]), posinf=0.0)
+        is_small = (boxes[..., 1] - boxes[..., 0] <= least).all(axis=1)
+    found = [(step, *boxes[k].mean(axis=1)) for k, step in enumerate(steps) if is_small[k]]
+    found += [
+        (step, *polygon[0])
+        for step, polygon in shadows
+        if len(polygon)
+        and not is_small[steps.index(step)]
+        and (np.ptp(polygon, axis=0) <= _POINT * spans).all()
+    ]
+    table = np.array(found).reshape(-1, 3)
+    return table[:, 0], table[:, 1:]
 
 
 def _draw_paths(ax: Any, paths: Floats, boxes: Floats) -> None:
@@ -120,15 +141,11 @@ def draw_phase(
         **colours,
     )
     ax.add_collection(sets)
-    # A set too small to see, or a single point, gets a marker.
-    with np.errstate(invalid="ignore"):
-        least = 0.012 * np.ptp(boxes, axis=(0, 2)) + 1e-12 * np.abs(boxes[..., 1])
-        is_small = (boxes[..., 1] - boxes[..., 0] <= least) & np.isfinite(least)
-    tiny = np.flatnonzero(is_small.all(axis=1))
-    if len(tiny):
-        dots: dict[str, Any] = {"c": view.tick * np.array(steps)[tiny], **by_step}
+    marked, places = _too_small(shadows, steps, boxes)
+    if len(marked):
+        dots: dict[str, Any] = {"c": view.tick * marked, **by_step}
         ax.scatter(
-            *boxes[tiny].mean(axis=2).T,
+            *places.T,
             s=22 if len(window) < 30 else 9,
             linewidths=0,
             rasterized=many,
