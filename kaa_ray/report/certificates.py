@@ -33,7 +33,7 @@ def draw_certificate(ax: Any, view: View, drawn: Sequence[str]) -> int:
             "facecolor": "none",
             "linewidth": 1.2 if len(shapes) < _MANY else 0.4,
         }
-        ax.add_collection(PolyCollection(shapes, **_LOOK | outline | {"zorder": 3.5}))
+        ax.add_collection(PolyCollection(shapes, **_LOOK | outline))
     else:
         (j,), last = coordinates, first + max(1, round(_BAND * first))
         low, high = min(b.lower[j] for b in bundles), max(b.upper[j] for b in bundles)
