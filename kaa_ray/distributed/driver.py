@@ -13,6 +13,7 @@ from kaa_ray.distributed.session import Session
 from kaa_ray.errors import ClusterError, shorten
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.runs.compilation import load_kernels
+from kaa_ray.runs.policies.ladder import may_cut
 from kaa_ray.runs.policy import Progress
 from kaa_ray.runs.run import Run
 from kaa_ray.runs.summary import Summary
@@ -94,7 +95,8 @@ def run_on_ray(
         # These workers start beside the actor, and are ready if it turns out to need them.
         early = min(session.cpus() - 1, _MOST_EARLY_HELPERS) if grain == "auto" else 0
         drivers: Any = ray.remote(Driver).options(**driver_options(grain))
-        actor = drivers.remote(checkpoint, grain, [warm_up.remote() for _ in range(early)])
+        cuts = may_cut(run.problem, run.request.settings)
+        actor = drivers.remote(checkpoint, grain, [warm_up.remote(cuts) for _ in range(early)])
         try:
             while True:
                 # With tasks that wait on nothing, a second one in the queue keeps each CPU busy.

@@ -16,7 +16,7 @@ from ray import cloudpickle
 
 from kaa_ray.numerics.jit import Floats, Ints, clock
 from kaa_ray.pieces.executor import Executor, InProcess, Item, Result
-from kaa_ray.runs.compilation import load_kernels
+from kaa_ray.runs.compilation import load_cutting_kernels, load_kernels
 from kaa_ray.step.image import Function, Share, Solver, Work, solve
 
 # A task costs a millisecond or two, so a share of a step must be worth more than that.
@@ -26,7 +26,8 @@ _PIECES_SHARE_SECONDS, _MOST_PIECES_IN_SHARE = 0.3, 32
 # Each worker has this many shares left. More balances better, but makes more tasks.
 _SHARES_AHEAD = 2.5
 # Items differ much in cost, so each worker gets this many shares of them, as it becomes free.
-_SHARES_OF_ITEMS = 6
+# Cheap items go in fewer, but at least this many, so that each share is worth these seconds.
+_SHARES_OF_ITEMS, _LEAST_SHARES_OF_ITEMS, _WORTHWHILE_SECONDS = 8, 2, 0.03
 # Its multiples, modulo 1, spread most evenly.
 _GOLDEN_SECTION = 0.618
 
@@ -47,8 +48,10 @@ def compute_pieces(share: bytes) -> bytes:
 
 
 @ray.remote(max_retries=10)
-def warm_up() -> None:
+def warm_up(may_cut: bool) -> None:
     load_kernels()
+    if may_cut:
+        load_cutting_kernels()
     time.sleep(0.05)  # So that each of these tasks starts a worker of its own.
 
 
@@ -80,13 +83,14 @@ class RayExecutor:
         self._warm = 0
         self._step_seconds: float | None = None
         self._piece_seconds = 0.0
+        self._item_seconds: dict[object, float] = {}
         self._function: tuple[Function | None, Any] = (None, None)
 
     def ready_helpers(self, patience: float = 0.0) -> int:
         """Work is sent only to workers that have started, so it never waits for a start-up or for
         a CPU that another driver holds."""
         missing = self.helpers - self._warm - len(self._warming)
-        self._warming += [warm_up.remote() for _ in range(missing)]
+        self._warming += [warm_up.remote(False) for _ in range(missing)]
         if self._warming:
             ready, self._warming = ray.wait(
                 self._warming, num_returns=len(self._warming), timeout=patience
@@ -151,8 +155,12 @@ class RayExecutor:
         return work.assembled(shares, results)
 
     def map(self, task: Callable[[Item, Executor], Result], items: Sequence[Item]) -> list[Result]:
+        if not items:
+            return []
         helpers = 0 if self.by_pair or len(items) < 2 else self.ready_helpers()
-        shares = min(len(items), (1 + helpers) * _SHARES_OF_ITEMS if helpers else 1)
+        seconds = len(items) * self._item_seconds.get(task, math.inf) / (1 + helpers)
+        each = np.clip(seconds / _WORTHWHILE_SECONDS, _LEAST_SHARES_OF_ITEMS, _SHARES_OF_ITEMS)
+        shares = min(len(items), (1 + helpers) * int(each) if helpers else 1)
         here: Executor = InProcess() if helpers else self
 
         def send(k: int) -> Any:
@@ -162,8 +170,8 @@ class RayExecutor:
         parts, mine = self._share_out(
             shares, helpers, lambda k: [task(item, here) for item in items[k::shares]], send
         )
-        if items:
-            self._piece_seconds = sum(mine.values()) / sum(len(parts[k]) for k in mine)
+        self._piece_seconds = sum(mine.values()) / sum(len(parts[k]) for k in mine)
+        self._item_seconds[task] = self._piece_seconds
         return [parts[k % shares][k // shares] for k in range(len(items))]
 
     def _share_out(

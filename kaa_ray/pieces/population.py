@@ -6,7 +6,6 @@ the pieces may be merged.
 
 import math
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
@@ -149,8 +148,8 @@ class Population:
         self.scales = scales_of(low, high, self.scales * 0.5 ** (steps / _HALF_LIFE))
         self.has_escaped |= bool((high - low > _ESCAPE * np.array(self.fineness.envelope)).any())
         old, new = (
-            sum(self._length([piece]) for piece in before),
-            sum(self._length(leg.pieces) for leg in legs),
+            self._lengths([[piece] for piece in before]),
+            self._lengths([leg.pieces for leg in legs]),
         )
         crowded = sum(leg.is_crowded for leg in legs)
         self.pace.note_epoch(steps, len(before), len(self.pieces), crowded, float(new / old))
@@ -159,13 +158,17 @@ class Population:
 
     def _box(self, pieces: list[Numbered]) -> tuple[Floats, Floats]:
         n, bundles = self.problem.dimension, [state.bundle for _, state in pieces]
-        lower = reduce(np.minimum, (bundle.lower for bundle in bundles))
-        return lower[:n], reduce(np.maximum, (bundle.upper for bundle in bundles))[:n]
+        lower, upper = np.array([b.lower for b in bundles]), np.array([b.upper for b in bundles])
+        return lower[:, :n].min(axis=0), upper[:, :n].max(axis=0)
 
-    def _length(self, pieces: list[Numbered]) -> float:
-        """Of one piece, or of all that descend from one, so that cuts do not change it."""
-        low, high = self._box(pieces) if pieces else (self.scales, self.scales)
-        return float(((high - low) / self.scales).max()) + 1e-100
+    def _lengths(self, families: list[list[Numbered]]) -> float:
+        """Summed over families that each descend from one piece, so that cuts do not change it."""
+        n, sizes = self.problem.dimension, [len(pieces) for pieces in families if pieces]
+        bundles = [state.bundle for pieces in families for _, state in pieces]
+        starts = np.cumsum([0, *sizes[:-1]])
+        low = np.minimum.reduceat(np.array([bundle.lower for bundle in bundles])[:, :n], starts)
+        high = np.maximum.reduceat(np.array([bundle.upper for bundle in bundles])[:, :n], starts)
+        return float(((high - low) / self.scales).max(axis=1).sum()) + 1e-100
 
     def _merge(self, executor: Executor) -> None:
         count, room, pace = len(self.pieces), self._room, self.pace

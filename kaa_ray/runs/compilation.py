@@ -137,3 +137,11 @@ def load_kernels() -> None:
         problem = _example()
         _optimisers(problem)
         _geometry(problem)
+
+
+def load_cutting_kernels() -> None:
+    """Those that are otherwise loaded at a population's first cut."""
+    with jit.clock_stopped():
+        problem = _example()
+        _lean_steps(problem)
+        _cuts(problem)

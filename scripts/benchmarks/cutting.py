@@ -130,11 +130,15 @@ def hard_tasks(options: Namespace) -> None:
 
 
 def population_on_ray(options: Namespace) -> None:
-    def trial(workers: int) -> list[float]:
-        arguments = "--ray", "local", "--workers", workers, "--json"
-        found = kaa_ray("run", HARD / "falling-pendulum.toml", *arguments)
-        return [found.seconds, found.answer["pieces"]]
+    def row(name: str) -> list[object]:
+        def trial(workers: int) -> list[float]:
+            arguments = "--ray", "local", "--workers", workers, "--json"
+            found = kaa_ray("run", HARD / f"{name}.toml", *arguments)
+            return [found.seconds, found.answer["pieces"]]
 
-    (one, pieces), (two, _) = in_turn(min(3, options.repeats), lambda: trial(1), lambda: trial(2))
-    row = [f"{pieces:.0f}", duration(one), duration(two), f"{one / two:.2f}"]
-    print_table(["pieces", "one worker", "two workers", "ratio"], [row])
+        repeats = min(3, options.repeats)
+        (one, pieces), (two, _) = in_turn(repeats, lambda: trial(1), lambda: trial(2))
+        return [name, f"{pieces:.0f}", duration(one), duration(two), f"{one / two:.2f}"]
+
+    rows = map(row, ("vanderpol-uncertain", "rossler-long", "falling-pendulum", "lorenz"))
+    print_table(["run", "pieces", "one worker", "two workers", "ratio"], rows)
