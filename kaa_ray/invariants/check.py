@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.invariants.certificate import Certificate
-from kaa_ray.invariants.future import Future, as_block, future_of
+from kaa_ray.invariants.future import Future, future_of
 from kaa_ray.numerics.arrays import LOWER, UPPER
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.executor import Executor
@@ -94,7 +94,7 @@ def _check_bundle(task: tuple[Future, _Union, int, int], executor: Executor) -> 
     image = onward(lean, [future.piece(start)], steps, no_limits(lean))
     if image.steps < steps:
         return Checked(flaw=f"the steps from bundle {k} cannot be bounded")
-    if not (margin := future.margin([as_block(start), *image.bundles])) > 0:
+    if not (margin := min(future.margin_at(start), future.margin_along(image.strides))) > 0:
         return Checked(flaw=f"the spec is not proved on the way from bundle {k}")
     if not all(_has_returned(future, piece, union) for piece in image.pieces):
         return Checked(flaw=f"states from bundle {k} may not return to the certificate")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.invariants.check import MOST_HALVINGS
-from kaa_ray.invariants.future import Future, as_block
+from kaa_ray.invariants.future import Future
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.fragments import Fragments
@@ -66,10 +66,10 @@ def journey(task: tuple[Route, Slabs], executor: Executor) -> Journey:
     image has settled, or is strained or bent. A stage that is too much is halved."""
     (future, size, most), start = task
     lean, n = future.lean, len(size)
-    pieces, steps, bundles, ending = onward(lean, [future.piece(start)], 1, no_limits(lean))
+    pieces, steps, strides, ending = onward(lean, [future.piece(start)], 1, no_limits(lean))
     if isinstance(ending, Stop):
         return Journey(obstacle=f"cannot be bounded ({ending.cause or 'it diverges'})")
-    if not future.margin([as_block(start), *bundles]) > 0:
+    if not min(future.margin_at(start), future.margin_along(strides)) > 0:
         return Journey(obstacle="does not meet the spec")
     # An unknown time counts as an error, which no fresh start would help.
     limits = Limits(size, np.inf if future.reads_time else _STRAIN, _BEND)
@@ -78,9 +78,9 @@ def journey(task: tuple[Route, Slabs], executor: Executor) -> Journey:
         if not (count := min(steps, longest, (most - spent) // len(pieces))) > 0:
             break
         stage, before = onward(lean, pieces, count, limits), _box(pieces, n)
-        spent += sum(len(block.lower) for block in stage.bundles)
+        spent += stage.work
         box = _box(stage.pieces or pieces, n)
-        if (box[1] - box[0] > _STRETCH * size).any() or not future.margin(stage.bundles) > 0:
+        if (box[1] - box[0] > _STRETCH * size).any() or not future.margin_along(stage.strides) > 0:
             longest = stage.steps // 2 if stage.steps > _SHORT * steps else 0
             continue
         pieces, steps, ending = stage.pieces, steps + stage.steps, stage.ending

@@ -16,6 +16,7 @@ from kaa_ray.trajectories.samples import Sampler
 
 _VALUES, _MOST_VALUES = 4_000_000, 20_000_000  # in all the trajectories, and in a single one
 _LEAST_TRAJECTORIES, _MOST_TRAJECTORIES = 5, 64
+_MOST_VALIDATED_STEPS = 100_000
 _HINTS = 400
 _NEAR = 0.02  # States within this share of their whole range of the late ones have settled.
 _STEADY, _ROUNDING = (
@@ -46,7 +47,8 @@ class Outlook(NamedTuple):
 
 
 def longest_outlook(model: Model) -> int:
-    return min(limits.STEPS, _MOST_VALUES // len(model.variables))
+    most = limits.STEPS if model.system.field is None else _MOST_VALIDATED_STEPS
+    return min(most, _MOST_VALUES // len(model.variables))
 
 
 def _sampler(model: Model, steps: int) -> Sampler:

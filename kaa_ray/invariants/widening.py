@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from kaa_ray.invariants.future import Future
-from kaa_ray.model.expression import linear_form, symbol
+from kaa_ray.model.expression import linear_form, number, symbol
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.rounding import float_down, float_up
 from kaa_ray.sets.polytope import Vector
@@ -38,7 +38,7 @@ def walls_of(future: Future) -> list[Floats]:
     rows = [tuple(map(Fraction, row)) for row in problem.fixed_directions.tolist()]
     walls = [[0.0] for _ in rows]
     for j, (name, law) in enumerate(zip(system.variables, system.laws, strict=True)):
-        if law is symbol(name):
+        if law is symbol(name) and (system.field is None or system.field[j] is number(0)):
             walls[j] += [problem.start.lower[j], problem.start.upper[j]]
     for normal, bound, is_strict in _planes(future):
         first = next((j for j, a in enumerate(normal) if a), None)

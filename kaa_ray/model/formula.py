@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property, partial, reduce
 
 from kaa_ray.errors import InputError
@@ -21,15 +22,21 @@ class Comparison:
 
     depth = 0
     lookahead = 0
+    reach = Fraction(0)
 
 
 @dataclass(frozen=True, eq=False)
 class Connective:
-    """``op`` is not, and, or, always, eventually or until. No window means the rest of the run."""
+    """``op`` is not, and, or, always, eventually or until. No window means the rest of the run.
+
+    ``span`` is the window as it was written, in steps or in time. ``window`` is the whole steps
+    around it.
+    """
 
     op: str
     parts: tuple["Comparison | Connective", ...]
     window: tuple[int, int] | None = None
+    span: tuple[Fraction, Fraction] | None = None
 
     @cached_property
     def depth(self) -> int:
@@ -39,6 +46,11 @@ class Connective:
     def lookahead(self) -> int:
         """How many steps past the present one the formula needs."""
         return max(part.lookahead for part in self.parts) + (self.window[1] if self.window else 0)
+
+    @cached_property
+    def reach(self) -> Fraction:
+        """The same, exactly, in the unit of the spans."""
+        return max(part.reach for part in self.parts) + (self.span[1] if self.span else 0)
 
 
 Formula = Comparison | Connective
@@ -55,7 +67,7 @@ def condition_of(formula: Formula) -> Formula:
     """The p of ``always p``. A conjunction of such specs is one."""
     if isinstance(formula, Connective) and formula.op == "and":
         return Connective("and", tuple(map(condition_of, formula.parts)))
-    is_always = isinstance(formula, Connective) and formula.op == "always" and not formula.window
+    is_always = isinstance(formula, Connective) and formula.op == "always" and not formula.span
     if isinstance(formula, Connective) and is_always and is_timeless(formula.parts[0]):
         return formula.parts[0]
     raise InputError(

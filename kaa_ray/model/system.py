@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 from kaa_ray.model.expression import TIME, Expr, apply, number
 from kaa_ray.model.formula import Formula
@@ -10,10 +11,17 @@ from kaa_ray.model.tape import Program
 from kaa_ray.sets.polytope import Constraint, Polytope, Vector
 from kaa_ray.sets.region import Region
 
+# The name of τ. No model can declare it.
+CLOCK = "the time in steps"
+
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """``x⁺ = laws(x, inputs)`` from ``start``, for ``steps`` steps, in exact numbers."""
+    """``x⁺ = laws(x, inputs)`` from ``start``, for ``steps`` steps, in exact numbers.
+
+    A validated model has a ``field`` too. Each of its steps applies the laws, and then follows
+    ``dx/dτ = field(x, inputs, τ)`` for one unit of the time τ, which counts steps.
+    """
 
     variables: tuple[str, ...]  # The coordinates: the state variables, then the parameters.
     parameters: tuple[str, ...]
@@ -28,14 +36,18 @@ class System:
     templates: tuple[tuple[Vector, ...], ...]
     paved_inputs: tuple[str, ...]
     formula: Formula | None
+    field: tuple[Expr, ...] | None
+    end: Fraction  # Where a spec ends, in steps. A duration may end within the last one.
+    window_unit: Fraction  # The steps in one unit of a window: 1, unless windows are in time.
 
     def program(self, outputs: Sequence[Expr], with_inputs: bool = False) -> Program:
         return lower(outputs, self.variables + self.inputs * with_inputs, self.tick)
 
-    def time_at(self, step: int) -> dict[str, Expr]:
+    def time_at(self, step: int | Expr) -> dict[str, Expr]:
         """For substitution: the time, unless the model has its own meaning for that name."""
         declared = TIME in self.variables + self.inputs
-        return {} if declared else {TIME: apply("*", number(step), self.tick)}
+        steps = step if isinstance(step, Expr) else number(step)
+        return {} if declared else {TIME: apply("*", steps, self.tick)}
 
     def facts(self, step: int) -> tuple[Constraint, ...]:
         """Exact constraints that every state at this step meets."""

@@ -5,14 +5,16 @@ Its unit is roughly a microsecond of one core, as estimated from the model's siz
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.model.tape import OPERATION, PRODUCT, SQUARE
+from kaa_ray.model.tape import OPERATION, PRODUCT, SQUARE, Tape
 from kaa_ray.numerics.elementary import FUNCTION_COUNT
 from kaa_ray.step.flow import flow_degree
 from kaa_ray.step.lean import TEMPLATES
+from kaa_ray.step.ode.validated import usual_substeps
 from kaa_ray.step.problem import Problem
 
 _TOLERANCE, _WORK = 2e-3, 5.5e6  # at a fineness of 1
@@ -30,6 +32,9 @@ _LEAST_ROOMS = 8, 24
 # Too few pieces let the bounds escape, which wastes all the work. So up to this many may cost this
 # many times a step's income.
 _SAFE_ROOM, _OVERDRAFT = 100, 3.0
+# A validated step costs the first, and each of its substeps the second, beside the products of
+# their series, which have about this many terms.
+_VALIDATED_STEP, _SUBSTEP, _SERIES_TERMS = 120, 25, 20.0
 _MOST_OVERHEAD = 6.0  # A piece counts as at most this many times the cost of its bare steps.
 
 
@@ -71,17 +76,27 @@ class Deeds(NamedTuple):
         return sum(count * price for count, price in zip(self, prices, strict=True))
 
 
+def _expansion_cost(tape: Tape, q: int, degree: int, terms: float = 1.0) -> float:
+    """Of a tape's Taylor models, where each product is a sum of so many ``terms``."""
+    operations = tape.code[:, OPERATION]
+    functions = (operations < FUNCTION_COUNT).sum()
+    products = terms * np.isin(operations, (PRODUCT, SQUARE)).sum() + max(terms, degree) * functions
+    multiplications = products * math.comb(2 * q + degree, degree)
+    return float(1.5e-3 * multiplications + 8 * functions + 0.4 * terms**0.5 * len(operations))
+
+
+@lru_cache(maxsize=8)
 def step_costs(problem: Problem) -> tuple[float, float]:
     """The work of one piece's step: on its linear programs and volume, and on its polynomials."""
-    n, operations = problem.dimension, problem.function.tape.code[:, OPERATION]
-    q, rows = int(problem.bending.sum()), len(problem.fixed_directions) + TEMPLATES * n
-    degree = flow_degree(q, len(operations))
-    functions = (operations < FUNCTION_COUNT).sum()
-    products = np.isin(operations, (PRODUCT, SQUARE)).sum() + degree * functions
-    multiplications = products * math.comb(2 * q + degree, degree)
-    expansion = 1.5e-3 * multiplications + 8 * functions + 0.4 * len(operations)
-    volume = 25 if n == 3 else 0
-    return 22 + 0.065 * n * rows**2 + volume, float(expansion)
+    n, q = problem.dimension, int(problem.bending.sum())
+    rows, degree = len(problem.fixed_directions) + TEMPLATES * n, flow_degree(q, problem.nodes)
+    expansion, volume = _expansion_cost(problem.function.tape, q, degree), 25 if n == 3 else 0
+    if problem.ode is not None:
+        substep = _SUBSTEP + _expansion_cost(
+            problem.ode.field.smooth.tape, q, degree, _SERIES_TERMS
+        )
+        expansion += _VALIDATED_STEP + usual_substeps(problem) * substep
+    return 22 + 0.065 * n * rows**2 + volume, expansion
 
 
 @dataclass

@@ -15,6 +15,7 @@ from kaa_ray.step.flow import FlowTerms, advance_flow
 from kaa_ray.step.flow_parts import Shape, aligned_flow, flow_shape
 from kaa_ray.step.lean import Lean, LeanState
 from kaa_ray.step.lean_parts import halves_of, part_in
+from kaa_ray.step.ode.validated import field_errors
 
 # A zonotope of this size, relative to the polynomial, calls for a fresh start. From the second size
 # on, it does if it causes most of the step's error.
@@ -39,7 +40,10 @@ class Cutter(NamedTuple):
         assert self.ranges is not None
         tape = self.lean.function.at(state.step).tape
         linearised = advance_flow(tape, state.flow.basis, terms, self.ranges)[1]
-        return float((linearised[:, -1] / self.scales).sum())
+        errors, ode = linearised[:, -1], self.lean.problem.ode
+        if ode is not None:  # The field's own error stands for that of the whole step.
+            errors = errors + field_errors(ode, state.step, state.bundle, state.flow.basis, terms)
+        return float((errors / self.scales).sum())
 
     def is_too_curved(self, state: LeanState) -> bool:
         """Whether the polynomial's own dropped terms cause most of the error."""

@@ -9,6 +9,7 @@ from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.piece import Piece, Stretch, advance
 from kaa_ray.pieces.population import Population
 from kaa_ray.pieces.rows import measure
+from kaa_ray.pieces.swept import advance_validated, first_tubes, with_tubes
 from kaa_ray.pieces.union import HULL_STEPS
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop, initial_state
@@ -75,9 +76,14 @@ class Family:
             assert start is not None
             self.piece = Piece(0, initial_state(problem, start))
         vertices = self.in_union and problem.system.steps <= HULL_STEPS
-        piece, stretch = advance(
-            problem, self.piece, self.block_end, executor.solver, vertices, seconds
-        )
+        if problem.ode is not None:
+            piece, stretch = advance_validated(
+                problem, self.piece, self.block_end, vertices, seconds
+            )
+        else:
+            piece, stretch = advance(
+                problem, self.piece, self.block_end, executor.solver, vertices, seconds
+            )
         self.step, self.intact, self.stop = piece.state.step, piece.state.intact, piece.stop
         self.piece = piece
         return stretch
@@ -87,6 +93,8 @@ class Family:
         if self.population is None:
             self.population = Population.begin(self.problem, fineness)
             rows += measure(0, [self.problem.start], 0, tight=True, vertices=False)
+            if self.problem.ode is not None:
+                rows = with_tubes(rows, first_tubes(self.problem, self.problem.start))
         population = self.population
         rows += population.advance(executor, self.last_step)
         self.step, self.stop, self.most_pieces = (

@@ -9,8 +9,7 @@ import numpy as np
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.cutting import Cutter
 from kaa_ray.pieces.executor import Executor
-from kaa_ray.pieces.rows import Rows, rows_of_slabs
-from kaa_ray.sets.thinning import Slabs
+from kaa_ray.pieces.rows import Rows, rows_of_strides
 from kaa_ray.step.image import solve
 from kaa_ray.step.lean import (
     BENT,
@@ -22,9 +21,8 @@ from kaa_ray.step.lean import (
     Limits,
     Stride,
     lean_of,
-    lean_step,
-    lean_steps,
 )
+from kaa_ray.step.onward import stride_of
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.strain import scales_of
 from kaa_ray.step.switches import NO_SWITCH, open_switch, sides
@@ -85,43 +83,40 @@ class _Runner:
         waiting = [piece]
         while waiting and self.leg.reached is None:
             number, state = waiting.pop()
-            found: list[Slabs] = []
+            found: list[Stride] = []
             children = self._follow(number, state, found)
             if found:
                 self.leg.rows.append(
-                    rows_of_slabs(number, state.step + 1, found, self.lean.templates)
+                    rows_of_strides(number, state.step + 1, found, self.lean.templates)
                 )
             waiting += [Numbered(-self.born - k, child) for k, child in enumerate(children, 1)]
             self.born += len(children)
         return self.leg
 
     def _strides(
-        self, state: LeanState, limits: Limits, last_step: int, found: list[Slabs]
+        self, state: LeanState, limits: Limits, last_step: int, found: list[Stride]
     ) -> Stride:
         """Up to ``last_step``, a limit or a stop. How it is computed changes no bit."""
         by_pair, leg, careful = self.executor.by_pair, self.leg, False
         while True:
-            if careful or by_pair:
-                stride = lean_step(
-                    self.lean, state, self.executor.solver if by_pair else solve, limits
-                )
-            else:
-                stride = lean_steps(self.lean, state, last_step - state.step, limits)
-            state, bundles, ending, dropped = stride
-            found += [bundles] if len(bundles.lower) else []
+            solver = self.executor.solver if by_pair else solve if careful else None
+            stride = stride_of(self.lean, state, last_step - state.step, limits, solver)
+            state, ending, dropped = stride.state, stride.ending, stride.dropped
+            found += [stride] if len(stride.bundles.lower) else []
             if dropped:
                 leg.dropped_at = min(leg.dropped_at, state.step + isinstance(ending, Stop))
             if ending not in (DONE, UNUSUAL) or state.step == last_step:
                 return stride._replace(state=state, ending=ending)
             careful = dropped or ending == UNUSUAL
 
-    def _follow(self, number: int, state: LeanState, found: list[Slabs]) -> list[LeanState]:
+    def _follow(self, number: int, state: LeanState, found: list[Stride]) -> list[LeanState]:
         """Take a piece to its end, and return its children."""
         leg, orders, limits, forced = self.leg, self.orders, self.limits, False
         while state.step < orders.last_step:
             free = Limits(orders.scales, math.inf, math.inf)
             stretch = (free, state.step + 1) if forced else (limits, orders.last_step)
-            state, _, ending, _ = self._strides(state, *stretch, found)
+            stride = self._strides(state, *stretch, found)
+            state, ending = stride.state, stride.ending
             forced, is_early = False, ending == STRAINED and limits.strain < orders.tolerance
             if ending == SPENT:
                 if (halves := self._before_restart(state)) is not None:

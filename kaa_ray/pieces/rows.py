@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,15 @@ from kaa_ray.sets.bundle import HULL_DIMENSIONS, Bundle, box_volume, uses_hull
 from kaa_ray.sets.frame import find_frame
 from kaa_ray.sets.thinning import Slabs
 from kaa_ray.sets.volume import hull_volume
+from kaa_ray.step.lean import Stride
 
 
 class Rows(NamedTuple):
     """Consecutive steps of one piece that share their templates' layout.
 
     ``boxes[k]`` is n pairs (lower, upper). ``vertices[k]`` is kept only for the volume of a union.
+    For a validated model, ``tubes[k]`` bounds the first directions all the way from the step
+    before.
     """
 
     piece: int
@@ -30,6 +33,7 @@ class Rows(NamedTuple):
     boxes: Floats
     volumes: Floats
     vertices: Sequence[Floats] = ()
+    tubes: Annotated[Floats, "step cell row end"] | None = None
 
     @property
     def steps(self) -> range:
@@ -49,13 +53,24 @@ class Rows(NamedTuple):
     def up_to(self, last_step: int) -> "Rows":
         return self._part(0, max(0, last_step + 1 - self.first_step))
 
+    def after(self, step: int) -> "Rows":
+        return self._part(max(0, step + 1 - self.first_step), len(self.lower))
+
     def at(self, step: int) -> "Rows":
         return self._part(step - self.first_step, step + 1 - self.first_step)
 
     def _part(self, start: int, stop: int) -> "Rows":
         columns = ("directions", "lower", "upper", "boxes", "volumes", "vertices")
         parts = {name: getattr(self, name)[start:stop] for name in columns}
-        return self._replace(first_step=self.first_step + start, **parts)
+        tubes = None if self.tubes is None else self.tubes[start:stop]
+        return self._replace(first_step=self.first_step + start, tubes=tubes, **parts)
+
+    def coarse(self) -> "Rows":
+        """With each step's tube as a single cell, which is how it is kept."""
+        if self.tubes is None or self.tubes.shape[1] == 1:
+            return self
+        ends = self.tubes[..., LOWER].min(axis=1), self.tubes[..., UPPER].max(axis=1)
+        return self._replace(tubes=np.stack(ends, axis=2)[:, None])
 
 
 def measure(
@@ -115,9 +130,18 @@ def _boxes_and_volumes(directions: Floats, lower: Floats, upper: Floats) -> tupl
     return boxes, volumes
 
 
-def rows_of_slabs(piece: int, first_step: int, blocks: Sequence[Slabs], templates: Ints) -> Rows:
-    """From blocks of tightened bundles by step, with no vertices."""
+def rows_of_strides(
+    piece: int, first_step: int, strides: Sequence[Stride], templates: Ints
+) -> Rows:
+    """Of a lean piece, with no vertices."""
+    blocks = [stride.bundles for stride in strides]
     found = (
         blocks[0] if len(blocks) == 1 else Slabs(*map(np.concatenate, zip(*blocks, strict=True)))
     )
-    return Rows(piece, first_step, *found, templates, *_boxes_and_volumes(*found))
+    boxes, volumes = _boxes_and_volumes(*found)
+    return Rows(piece, first_step, *found, templates, boxes, volumes, (), tubes_of(strides))
+
+
+def tubes_of(strides: Sequence[Stride]) -> Floats | None:
+    tubes = [stride.tubes for stride in strides if stride.tubes is not None]
+    return np.concatenate(tubes) if tubes else None

@@ -2,21 +2,21 @@
 
 from kaa_ray import limits
 from kaa_ray.errors import InputError, shorten, suggest
-from kaa_ray.model.expression import symbol
+from kaa_ray.model.expression import number, symbol
 from kaa_ray.model.system import System
 from kaa_ray.readers import regions
-from kaa_ray.readers.advice import advice
 from kaa_ray.readers.document import Document, check_placement
-from kaa_ray.readers.dynamics import declare, law_table, step_map
+from kaa_ray.readers.dynamics import check_dynamics, declare, step_map
 from kaa_ray.readers.parser import normal_name
 from kaa_ray.readers.scope import Scope, entry, is_name
+from kaa_ray.readers.timing import horizon_of, read_timing, with_windows
 
 
 def checked_system(document: Document) -> tuple[System, Scope]:
     """The system, and the scope in which further text about it is read."""
     check_placement(document)
-    table = law_table(document)
-    states = tuple(getattr(document, table))
+    check_dynamics(document)
+    states = (*document.ode, *document.next)
     parameters = tuple(filter(is_name, document.parameters))
     variables, inputs = states + parameters, tuple(filter(is_name, document.inputs))
     limits.check(
@@ -25,8 +25,9 @@ def checked_system(document: Document) -> tuple[System, Scope]:
         limits.DIMENSION,
         "Reduce the model.",
     )
-    scope = declare(document, table)
-    laws, tick = step_map(scope, document, table)
+    scope = declare(document)
+    timing = read_timing(scope, document)
+    laws, field = step_map(scope, document, timing)
     initial = regions.read_region(scope, "initial", document.initial, states).times(
         regions.read_region(scope, "parameters", document.parameters, parameters)
     )
@@ -41,18 +42,19 @@ def checked_system(document: Document) -> tuple[System, Scope]:
             regions.read_template(scope, row, variables, len(states)) for row in document.templates
         )
     paved_inputs = _paved_inputs(document, inputs)
-    with entry("", "spec"):
-        formula = None if document.spec is None else scope.formula(document.spec, variables)
-    if document.steps is None:
-        remedy = advice("Add 'steps = 50' above the first table.", "Pass steps=50.")
-        raise InputError(f"the horizon is missing. {remedy}")
+    formula = None
+    if document.spec is not None:
+        with entry("", "spec"):
+            formula = with_windows(
+                scope.formula(document.spec, variables), document.spec, timing, document
+            )
     system = System(
         variables=variables,
         parameters=parameters,
         inputs=inputs,
         laws=(*laws, *map(symbol, parameters)),
-        tick=tick,
-        steps=document.steps,
+        tick=timing.tick,
+        steps=horizon_of(timing, document),
         initial=initial.outer,
         start=start,
         input_set=input_set,
@@ -60,6 +62,9 @@ def checked_system(document: Document) -> tuple[System, Scope]:
         templates=templates,
         paved_inputs=paved_inputs,
         formula=formula,
+        field=None if field is None else (*field, *[number(0)] * len(parameters)),
+        end=timing.end,
+        window_unit=timing.window_unit,
     )
     return system, scope
 

@@ -20,7 +20,8 @@ from kaa_ray.readers.scope import entry, is_name
 
 T = TypeVar("T")
 Bounds = tuple[str, str]
-INTEGRATORS = ("euler", "rk4")
+INTEGRATORS = ("euler", "rk4", "validated")
+TIMES = ("duration", "dt")
 _DECIMAL = re.compile(r"-?(inf|(0|[1-9][0-9]{0,17})(\.[0-9]+)?(e-?[0-9]+)?)")
 
 
@@ -31,6 +32,7 @@ class Document:
     name: str = "model"
     description: str = ""
     steps: int | None = None
+    duration: str | None = None
     dt: str | None = None
     integrator: str | None = None
     substeps: int | None = None
@@ -46,9 +48,17 @@ class Document:
     parameters: dict[str, Bounds] = field(default_factory=dict)
     inputs: dict[str, Bounds] = field(default_factory=dict)
 
+    @property
+    def scheme(self) -> str:
+        return self.integrator or ("euler" if self.duration is None else "validated")
+
+    @property
+    def is_validated(self) -> bool:
+        return bool(self.ode) and self.scheme == "validated"
+
     def setting(self, name: str) -> Bounds | None:
         """The present value or range of something that ``set`` can change."""
-        value = self.constants.get(name, self.dt if name == "dt" else None)
+        value = self.constants.get(name, {"dt": self.dt, "duration": self.duration}.get(name))
         ranges = self.initial | self.parameters | self.inputs
         return ranges.get(name, None if value is None else (value, value))
 
@@ -71,7 +81,7 @@ class Document:
             elif key == "templates" and value:
                 top += ["templates = [", *(f"    {_value(row)}," for row in value), "]"]
             elif value not in (None, "", ()):
-                top.append(f"{key} = {_number(value) if key == 'dt' else _value(value)}")
+                top.append(f"{key} = {_number(value) if key in TIMES else _value(value)}")
         return "\n".join(top + tables) + "\n"
 
 
@@ -216,7 +226,14 @@ def check_placement(document: Document) -> None:
             {k: v for k, v in found.items() if (name, k) != (table, key)}
             for name, found in tables.items()
         ]
-        uses = (*elsewhere, document.dt, document.spec, document.assume, document.templates)
+        uses = (
+            *elsewhere,
+            document.duration,
+            document.dt,
+            document.spec,
+            document.assume,
+            document.templates,
+        )
         ends = tables[table][key]
         is_range = isinstance(ends, tuple) and len(set(filter(_DECIMAL.fullmatch, ends))) == 2
         if not is_range and key not in _words(_texts(uses)):
@@ -237,7 +254,7 @@ def _readers(declared: Collection[str]) -> dict[str, Callable[[Any], object]]:
         "name": _string,
         "description": _string,
         "steps": lambda value: whole_number(value, 0, limits.STEPS),
-        "dt": text,
+        **dict.fromkeys(TIMES, text),
         "integrator": _integrator,
         "substeps": lambda value: whole_number(value, 1, limits.SUBSTEPS),
         "templates": lambda value: _list(

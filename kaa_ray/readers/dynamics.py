@@ -14,33 +14,35 @@ from kaa_ray.model.expression import (
     symbol,
 )
 from kaa_ray.model.integrators import discretise
-from kaa_ray.model.irrational import enclose_constant
+from kaa_ray.model.system import CLOCK
 from kaa_ray.readers.advice import advice
 from kaa_ray.readers.document import Document
 from kaa_ray.readers.scope import Scope, entry, is_name
+from kaa_ray.readers.timing import Timing
 
 
-def law_table(document: Document) -> str:
-    if document.ode and document.next:
-        with entry("next"):
-            raise InputError("the model has both [ode] and [next]. Keep one of them.")
+def check_dynamics(document: Document) -> None:
     if not document.ode and not document.next:
         remedy = advice("Add a [next] or an [ode] table.", "Pass next=… or ode=….")
         raise InputError(f"the model has no dynamics. {remedy}")
-    if document.ode and document.dt is None:
+    if document.ode and document.dt is None and (document.duration is None or document.next):
         with entry("ode"):
             remedy = advice("Add 'dt = 0.1' above the first table.", "Pass dt=0.1.")
-            raise InputError(f"the time step is missing. {remedy}")
-    for key in ("dt", "integrator"):
-        if document.next and getattr(document, key) is not None:
+            what = "the controller's period" if document.next else "the time step"
+            raise InputError(f"{what} is missing. {remedy}")
+    for key in ("dt", "integrator", "duration"):
+        if not document.ode and getattr(document, key) is not None:
             with entry("", key):
-                raise InputError("this applies to [ode] only. Remove it, or use [constants].")
-    return "ode" if document.ode else "next"
+                remedy = "Use 'steps'." if key == "duration" else "Remove it, or use [constants]."
+                raise InputError(f"this applies to [ode] only. {remedy}")
+    if document.is_validated and document.next and (document.substeps or 1) > 1:
+        with entry("", "substeps"):
+            raise InputError("a validated step has one update of [next]. Remove this.")
 
 
-def declare(document: Document, laws: str) -> Scope:
+def declare(document: Document) -> Scope:
     tables: dict[str, str] = {}
-    for table in (laws, "parameters", "inputs", "constants", "definitions"):
+    for table in ("ode", "next", "parameters", "inputs", "constants", "definitions"):
         for name in getattr(document, table):
             if table in ("parameters", "inputs") and not is_name(name):
                 continue
@@ -66,37 +68,57 @@ def declare(document: Document, laws: str) -> Scope:
     return scope
 
 
-def step_map(scope: Scope, document: Document, table: str) -> tuple[list[Expr], Expr]:
-    """The next value of each state variable, and the time that a step takes."""
-    texts: dict[str, str] = getattr(document, table)
+def _read_laws(scope: Scope, document: Document, table: str) -> list[Expr]:
     laws = []
-    for name, text in texts.items():
+    for name, text in getattr(document, table).items():
         with entry(table, name):
             laws.append(scope.expression(text))
     with entry(table):
-        stages = (4 if document.integrator == "rk4" else 1) * (document.substeps or 1)
+        stages = (4 if document.scheme == "rk4" and table == "ode" else 1) * (
+            document.substeps or 1
+        )
         parts = list(postorder(laws))
         limits.check(
             "the number of operations in a step",
-            stages * len(parts),
+            (1 if document.is_validated else stages) * len(parts),
             limits.OPERATIONS,
             "Simplify the laws.",
         )
         if any(abs(part.value) > limits.CONSTANT for part in parts if part.op == "number"):
             raise InputError(f"a constant is past the limit of {limits.CONSTANT:g}. Rescale.")
-    names, count, tick = list(texts), document.substeps or 1, number(1)
-    if document.dt is not None:
+    return laws
+
+
+def step_map(
+    scope: Scope, document: Document, timing: Timing
+) -> tuple[list[Expr], list[Expr] | None]:
+    """The next value of each state variable. For a validated model: its value after the update,
+    and its slope by the time in steps."""
+    slopes, updates = (_read_laws(scope, document, table) for table in ("ode", "next"))
+    names, laws = [*document.ode, *document.next], [*map(symbol, document.ode), *updates]
+    count, has_time = len(names), TIME not in scope.declared
+    if document.is_validated:
+        slopes = substitute(
+            slopes, {TIME: apply("*", symbol(CLOCK), timing.tick)} if has_time else {}
+        )
+        field = [
+            slope if slope is number(0) else apply("*", timing.tick, slope) for slope in slopes
+        ]
+        return laws, field + [number(0)] * len(updates)
+    if timing.dt is not None:
+        moving = list(document.ode)
+        # Within a step, the time is one more variable.
+        if has_time and symbol(TIME) in set(postorder([*slopes, *updates])):
+            names, moving, slopes = [*names, TIME], [*moving, TIME], [*slopes, number(1)]
         with entry("", "dt"):
-            dt = scope.expression(document.dt)
-            if dt.degree or enclose_constant(dt)[0] <= 0:
-                raise InputError("the time step must be a positive constant.")
-            # Within a step, the time is one more variable.
-            if TIME not in scope.declared and symbol(TIME) in parts:
-                names, laws = [*names, TIME], [*laws, number(1)]
-            laws = discretise(names, laws, dt, document.integrator or "euler")
-            tick = apply("*", number(count), dt)
+            moved = discretise(moving, slopes, timing.dt, document.scheme)
+            held = dict(zip(document.next, updates, strict=True))
+            by_name = (
+                dict(zip(moving, substitute(moved, held) if held else moved, strict=True)) | held
+            )
+        laws = [by_name[name] for name in names]
     with entry("", "substeps"):
-        return _repeated(names, laws, count)[: len(texts)], tick
+        return _repeated(names, laws, document.substeps or 1)[:count], None
 
 
 def _repeated(names: list[str], once: list[Expr], count: int) -> list[Expr]:

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, Literal
 
+from kaa_ray import limits
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.model.numbers import read_decimal
 from kaa_ray.readers import regions
 from kaa_ray.readers.advice import in_python
 from kaa_ray.readers.checking import checked_system
-from kaa_ray.readers.document import read_document
+from kaa_ray.readers.document import as_text, read_document, whole_number
 from kaa_ray.readers.parser import normal_name
+from kaa_ray.readers.timing import USUAL_STEPS
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Origin:
 
 
 class Model:
-    """A discrete-time system ``x⁺ = f(x, inputs)`` with its initial set.
+    """A map ``x⁺ = f(x, inputs)``, an ODE, or an ODE under digital control, and its start.
 
     The arguments are the keys and tables of a model file. Expressions are strings or sympy
     expressions, and a float means the decimal that Python prints for it::
@@ -52,6 +54,7 @@ class Model:
         states: Sequence[str] | None = None,
         initial: Mapping[Any, Any] | Sequence[Any] | None = None,
         steps: int | None = None,
+        duration: Any = None,
         dt: Any = None,
         integrator: str | None = None,
         substeps: int | None = None,
@@ -71,6 +74,7 @@ class Model:
             "ode": ode,
             "initial": initial,
             "steps": steps,
+            "duration": duration,
             "dt": dt,
             "integrator": integrator,
             "substeps": substeps,
@@ -130,14 +134,20 @@ class Model:
 
     @property
     def discretisation(self) -> str | None:
-        """For an ODE, a sentence on what the guarantee covers."""
-        if not self.document.ode:
+        """For an ODE that is not validated, a sentence on what the guarantee covers."""
+        document = self.document
+        if not document.ode or document.is_validated:
             return None
-        scheme = "Runge-Kutta" if self.document.integrator == "rk4" else "Euler"
+        scheme = "Runge-Kutta" if document.scheme == "rk4" else "Euler"
         return (
-            f"The guarantee covers the {scheme} map with dt = {self.document.dt}, "
-            "not the differential equation."
+            f"The guarantee covers the {scheme} map with dt = {self._dt}, not the differential "
+            "equation. For that, use --integrator validated."
         )
+
+    @property
+    def _dt(self) -> str:
+        document = self.document
+        return document.dt or f"({document.duration})/{USUAL_STEPS * (document.substeps or 1)}"
 
     def with_changes(
         self,
@@ -146,17 +156,25 @@ class Model:
         scale: Any = None,
         set: Mapping[str, Any] | None = None,
         spec: str | None = None,
+        integrator: str | None = None,
     ) -> "Model":
-        """A copy with another horizon or spec, other constants or ranges, or a scaled start.
+        """A copy with another horizon, spec or integrator, other values, or a scaled start.
 
         ``set`` is applied first. ``scale`` then scales the initial states about their centre.
         """
         model = self
-        if steps is not None or spec is not None or set:
+        if steps is not None or spec is not None or integrator is not None or set:
             entries = self.document.entries()
-            entries |= {k: v for k, v in (("steps", steps), ("spec", spec)) if v is not None}
+            given = {"steps": steps, "spec": spec, "integrator": integrator}
+            entries |= {key: value for key, value in given.items() if value is not None}
             for name, value in (set or {}).items():
                 self._set(entries, name, value)
+            if steps is not None and entries["duration"] is not None:  # Windows stay in time.
+                dt = as_text(
+                    self._dt if entries["dt"] is None else entries["dt"], self.scope.declared
+                )
+                count = whole_number(steps, 0, limits.STEPS) * (self.document.substeps or 1)
+                entries |= {"steps": None, "dt": dt, "duration": f"{count}*({dt})"}
             model = Model.from_entries(entries, self.origin)
         if scale is None or (factor := regions.read_scale(model.scope, scale)) == 1:
             return model
@@ -174,8 +192,8 @@ class Model:
         name = name if is_indexed else spellings.get(re.sub(r"[\s\[\]]", "", name), name)
         if name in tables:
             entries[tables[name]] = {**entries[tables[name]], name: value}
-        elif name == "dt":
-            entries["dt"] = value
+        elif name == "dt" or (name == "duration" and self.document.duration is not None):
+            entries[name] = value
         else:
             raise InputError(f"set: the model has no '{shorten(name)}'. {suggest(name, tables)}")
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from functools import cache, lru_cache, partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -52,6 +53,7 @@ _TEMPORAL = r"""
       | "always" window unary -> always | "eventually" window unary -> eventually
 window: ("[" NUMBER "," NUMBER "]")?
 """
+Span = tuple[Fraction, Fraction]
 _PLAIN_INNER = "?inner: disjunction\n"
 _CHOOSING_INNER = '?inner: disjunction | disjunction "if" disjunction "else" inner -> choose\n'
 _RELATION, _IF = re.compile("[<>=≤≥⩽⩾]"), re.compile(r"\bif\b")
@@ -122,8 +124,8 @@ def _condition(part: Formula | Expr) -> Formula:
     return part
 
 
-def _connect(op: str, parts: tuple[Any, ...], window: tuple[int, int] | None = None) -> Formula:
-    formula = Connective(op, tuple(map(_condition, parts)), window)
+def _connect(op: str, parts: tuple[Any, ...], window: Span | None = None) -> Formula:
+    formula = Connective(op, tuple(map(_condition, parts)), None, window)
     limits.check("the nesting of the spec", formula.depth, limits.NESTING, "Simplify it.")
     return formula
 
@@ -209,14 +211,12 @@ class _Builder(Arithmetic):
                 found.append(Comparison(node("-", left, right), strict, written))
         return found[0] if len(found) == 1 else _connect("and", tuple(found))
 
-    def window(self, *ends: Token) -> tuple[int, int] | None:
+    def window(self, *ends: Token) -> Span | None:
         if not ends:
             return None
-        if not all(end.isdigit() and len(end) < 18 for end in ends):
-            raise TokenError("a window counts steps, so its ends are whole numbers.", ends[0])
-        first, last = map(int, ends)
+        first, last = (exact(read_decimal(str(end))) for end in ends)
         if first > last:
-            raise TokenError(f"the window is reversed. Write [{last}, {first}].", ends[0])
+            raise TokenError(f"the window is reversed. Write [{ends[1]}, {ends[0]}].", ends[0])
         return first, last
 
     def either(self, *parts: Any) -> Formula:
@@ -228,13 +228,13 @@ class _Builder(Arithmetic):
     def negation(self, part: Any) -> Formula:
         return _connect("not", (part,))
 
-    def always(self, window: tuple[int, int] | None, part: Any) -> Formula:
+    def always(self, window: Span | None, part: Any) -> Formula:
         return _connect("always", (part,), window)
 
-    def eventually(self, window: tuple[int, int] | None, part: Any) -> Formula:
+    def eventually(self, window: Span | None, part: Any) -> Formula:
         return _connect("eventually", (part,), window)
 
-    def until(self, holds: Any, window: tuple[int, int] | None, goal: Any) -> Formula:
+    def until(self, holds: Any, window: Span | None, goal: Any) -> Formula:
         return _connect("until", (holds, goal), window)
 
 

@@ -103,6 +103,12 @@ class Flowpipe(Sequence[ReachSet]):
         """``bounds[step, variable]`` is (lower, upper)."""
         return self.outcome.bounds
 
+    @property
+    def tube(self) -> Floats | None:
+        """For a validated model, ``tube[step, variable]`` is (lower, upper) at all times from the
+        step before to this one. None for a map."""
+        return self.outcome.tube
+
     def range_of(self, output: Any) -> Floats:
         """Rigorous bounds on a name or an expression: ``result[step]`` is (lower, upper).
 

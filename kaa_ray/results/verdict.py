@@ -24,7 +24,7 @@ class Verdict:
         assert answer is not None and system.formula is not None
         self.flowpipe, self._answer = flowpipe, answer
         self.spec, self.verdict, self.warnings = answer.spec, answer.verdict, answer.warnings
-        self.understood = answer.understood or understood(system.formula, system.steps)
+        self.understood = answer.understood or understood(system.formula, system)
         self.margin, self.reason = answer.margin, answer.reason and with_keywords(answer.reason)
         self.counterexample, self.paving = answer.counterexample, answer.paving
         self.forever, self.certificate = bool(answer.forever), answer.certificate

@@ -81,6 +81,10 @@ class Paving:
         )
 
 
+def _without_none(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if value is not None}
+
+
 @dataclass(frozen=True)
 class Answer:
     """A safe one has a ``margin``, an unsafe one a ``counterexample``, and an unknown one a
@@ -104,11 +108,11 @@ class Answer:
 
     def to_json(self) -> dict[str, Any]:
         nested = {
-            "counterexample": self.counterexample and dict(vars(self.counterexample)),
+            "counterexample": self.counterexample and _without_none(vars(self.counterexample)),
             "paving": self.paving and self.paving.to_json(),
             "certificate": self.certificate and self.certificate.to_json(),
         }
-        return {key: value for key, value in (vars(self) | nested).items() if value is not None}
+        return _without_none(vars(self) | nested)
 
     def facts(self) -> list[tuple[str, str]]:
         """Labelled lines for people."""
@@ -123,6 +127,7 @@ class Answer:
         if found := self.counterexample:
             start = ", ".join(f"{name} = {value!r}" for name, value in found.initial.items())
             inputs = " (--json lists its inputs)" * any(found.inputs)
-            facts.append(("counterexample", f"from {start}, fails by step {found.step}{inputs}"))
+            when = f"step {found.step}" if found.time is None else f"time {found.time:.9g}"
+            facts.append(("counterexample", f"from {start}, fails by {when}{inputs}"))
         facts += [("reason", self.reason)] if self.reason else []
         return facts + (self.paving.facts() if self.paving else [])

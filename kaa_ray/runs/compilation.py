@@ -16,13 +16,13 @@ from kaa_ray.pieces.cutting import Cutter
 from kaa_ray.pieces.executor import InProcess
 from kaa_ray.pieces.merging import Gauge, enclosed, merged
 from kaa_ray.pieces.population import Population
-from kaa_ray.pieces.rows import rows_of_slabs
+from kaa_ray.pieces.rows import rows_of_strides
 from kaa_ray.readers.model import Model
 from kaa_ray.sets.thinning import Slabs
 from kaa_ray.step.fixed_steps import fixed_steps
 from kaa_ray.step.flow import advance_flow, flow_bounds, is_spent, start_flow
 from kaa_ray.step.image import NOTHING, plan_work, solve
-from kaa_ray.step.lean import Limits, lean_of, lean_step, lean_steps
+from kaa_ray.step.lean import DONE, Limits, Stride, lean_of, lean_step, lean_steps
 from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.reduce import reduce_pairs
 from kaa_ray.step.switches import open_switch
@@ -75,10 +75,9 @@ def _cuts(problem: Problem) -> None:
     tiles = merged(Gauge(problem, scales, -1.0), halves, 2, InProcess()).tiles
     enclosed((problem, tiles[0]), InProcess())
     AffineReplay(problem.function.tape, np.zeros((1, 2, 2)), np.zeros((1, 0, 2))).advance(1)
-    start, templates = problem.start, problem.start.templates
-    rows_of_slabs(
-        0, 0, [Slabs(start.directions[None], start.lower[None], start.upper[None])], templates
-    )
+    start = problem.start
+    block = Slabs(start.directions[None], start.lower[None], start.upper[None])
+    rows_of_strides(0, 0, [Stride(state, block, DONE)], start.templates)
 
 
 def _rounds() -> None:

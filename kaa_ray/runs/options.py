@@ -81,6 +81,13 @@ class Settings:
         None, "whole", "N", "Subdivide into at most N boxes for one bound.", 1, limits.BOXES
     )
     steps: int = _option(0, "whole", "N", "The horizon.", 0, limits.STEPS, column="horizon")
+    integrator: str | None = _option(
+        None,
+        "choice",
+        "validated|euler|rk4",
+        "For an ODE: bound its true solutions, or those of a discretisation.",
+        choices=("validated", "euler", "rk4"),
+    )
     scale: str = _option("1", "factor", "F", "Scale the initial set about its centre.")
     set: Changes = _option(  # noqa: RUF009 - a tuple is immutable
         (),

@@ -7,7 +7,7 @@ from functools import cached_property
 from kaa_ray.errors import InputError, shorten, suggest
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.rows import Rows
-from kaa_ray.pieces.union import HULL_STEPS, Union
+from kaa_ray.pieces.union import HULL_STEPS, Union, widen
 from kaa_ray.readers.model import Model
 from kaa_ray.runs.request import Columns
 from kaa_ray.runs.summary import Summary
@@ -58,6 +58,17 @@ class Outcome:
     def bounds(self) -> Floats:
         """``bounds[step, variable]`` is (lower, upper)."""
         return self._union(hulls=False).boxes
+
+    @cached_property
+    def tube(self) -> Floats | None:
+        """For a validated model, the same for all times since the step before."""
+        if self.model.system.field is None:
+            return None
+        n, boxes = len(self.model.variables), self.bounds.copy()
+        for rows in self.rows():
+            assert rows.tubes is not None
+            widen(boxes[rows.steps.start : rows.steps.stop], rows.tubes[:, 0, :n])
+        return boxes
 
     @cached_property
     def volumes(self) -> Floats:

@@ -40,9 +40,10 @@ class Request:
         return _changed(self.base, *self.changes)
 
     @property
-    def changes(self) -> tuple[int, str, Changes, str | None]:
+    def changes(self) -> tuple[int, str, Changes, str | None, str | None]:
         """The settings that alter the model."""
-        return self.settings.steps, self.settings.scale, self.settings.set, self.settings.spec
+        given = self.settings
+        return given.steps, given.scale, given.set, given.spec, given.integrator
 
     @cached_property
     def _exact_columns(self) -> Columns:
@@ -79,12 +80,15 @@ class Request:
 
 
 @lru_cache(maxsize=16)
-def _changed(base: Model, steps: int, scale: str, changes: Changes, spec: str | None) -> Model:
+def _changed(
+    base: Model, steps: int, scale: str, changes: Changes, spec: str | None, integrator: str | None
+) -> Model:
     return base.with_changes(
         steps=None if steps == base.steps else steps,
         scale=None if scale == "1" else scale,
         set={name: low if low == high else (low, high) for name, low, high in changes},
         spec=None if spec == base.spec else spec,
+        integrator=integrator,
     )
 
 
@@ -150,6 +154,8 @@ def make_request(
             f"not {describe(templates)}."
         )
     given["forever"] = given.get("forever") or None  # False is the same run as no option.
+    if base.document.ode and given.get("integrator") == base.document.scheme:
+        del given["integrator"]
     verify = verify or bool(given["forever"])
     task: Task = "pave" if given.get("pave") else "verify" if verify else "reach"
     defaults = Settings(transform=base.origin.transform, steps=base.steps)
@@ -172,6 +178,7 @@ def make_request(
         settings.transform,
         settings.precision,
         settings.max_boxes,
+        is_judged=task != "reach",
     )
     nonce = "" if algorithm.is_built_in else uuid.uuid4().hex
     return Request(base, task, algorithm, _with_strategy(settings, strategy), nonce)

@@ -51,7 +51,10 @@ def _advance(task: tuple[Member, bool], executor: Executor) -> Advanced:
     seconds = _SLICE_SECONDS if alone and examiner is None else math.inf
     while not family.finished and family.step < last_step:
         stretch = family.advance(executor, seconds)
-        rows, measuring = rows + stretch.rows, measuring + stretch.measuring
+        rows, measuring = (
+            rows + [block.coarse() for block in stretch.rows],
+            measuring + stretch.measuring,
+        )
         if examiner is not None and not examiner.observe(stretch.rows):
             family.is_abandoned = not family.finished
         if alone and clock() - started > _SLICE_SECONDS:

@@ -2,41 +2,53 @@
 
 import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 
 from kaa_ray.errors import InputError
 from kaa_ray.model.expression import number, substitute
+from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.model.system import System
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.rounding import float_down, float_up
 from kaa_ray.sets.region import Member
-from kaa_ray.specs.spec import Spec
+from kaa_ray.specs.spec import DenseSpec, Spec
 from kaa_ray.trajectories.replay import Replay
 from kaa_ray.trajectories.samples import Sampler, Witness, evaluate, surely_alive
+from kaa_ray.trajectories.solutions import Solutions
 from kaa_ray.trajectories.steering import steer
 
 _MOST_EXACT_STEPS = 2_000
 # A simulated margin below this, relative to the margins' size, is worth replaying.
-_WORTH_REPLAYING = 1e-12
+_WORTH_REPLAYING, _WORTH_REPLAYING_DENSELY = 1e-12, 1e-2
+_FINER, _FINELY_REPLAYED = 8, 20_000  # times the slices, up to so many steps
 # Steering aims at this many steps spread over the run, in at most this many trials.
 _STEERED_STEPS, _STEERED_TRIALS = 8, 80
 
 
 @dataclass(frozen=True)
 class Counterexample:
-    """From ``initial``, under ``inputs[k]`` at step k, the spec has provably failed by ``step``."""
+    """From ``initial``, under ``inputs[k]`` at step k, the spec has provably failed by ``step``.
+
+    For a validated model it has failed by ``time``, and each entry of ``inputs`` is held for the
+    time ``hold``. That is one step, unless the inputs must change within a step.
+    """
 
     step: int
     initial: dict[str, float]
     inputs: list[dict[str, float]]
+    time: float | None = None
+    hold: float | None = None
 
 
 def margins_of(sampler: Sampler, spec: Spec, columns: Floats) -> Floats:
-    starts = range(0, columns.shape[1], sampler.batch)
+    samples = spec.samples_in_step
+    batch = max(1, sampler.batch // samples)
+    batches = (columns[:, k : k + batch] for k in range(0, columns.shape[1], batch))
     return np.concatenate(
-        [spec.sampled_margins(sampler.simulate(columns[:, k : k + sampler.batch])) for k in starts]
+        [spec.sampled_margins(sampler.simulate(part, samples=samples), samples) for part in batches]
     )
 
 
@@ -111,9 +123,11 @@ def steered_trajectory(
 def _replayed_margins(sampler: Sampler, spec: Spec, witness: Witness) -> Floats:
     """Enclosures along the trajectory, as far as it provably exists."""
     start, inputs = witness.boxes()
-    boxes = Replay(sampler.grid.problem.function.tape, start[None], inputs[None]).advance(
-        spec.system.steps
-    )
+    problem, steps = sampler.grid.problem, spec.system.steps
+    if isinstance(spec, DenseSpec):
+        boxes = Solutions(problem, start[None], inputs[None]).cells(steps, spec.slices)
+    else:
+        boxes = Replay(problem.function.tape, start[None], inputs[None]).advance(steps)
     return spec.over_boxes(boxes[0, : surely_alive(spec.system, boxes, from_start=True).sum()])
 
 
@@ -134,7 +148,7 @@ def _exact_margins(spec: Spec, witness: Witness) -> Floats:
                 if margin.op == "number":
                     margins[step, k] = float_down(margin.value), float_up(margin.value)
             following = substitute(system.laws, values)
-            if any(value.op != "number" for value in following):
+            if system.field is not None or any(value.op != "number" for value in following):
                 break
             state = tuple(value.value for value in following)
     except InputError:  # The numbers grew too long, or a divisor is zero.
@@ -157,18 +171,28 @@ def confirm(sampler: Sampler, spec: Spec, column: Floats) -> Counterexample | No
     system, witness = spec.system, sampler.witness(column)
     if witness is None:
         return None
-    margins = _replayed_margins(sampler, spec, witness)
-    if not spec.is_refuted(margins, system.steps):
+    if isinstance(spec, DenseSpec):  # A single solution can afford finer slices.
+        spec = DenseSpec(system, _FINER * spec.slices if system.steps <= _FINELY_REPLAYED else 1)
+    margins, cells = _replayed_margins(sampler, spec, witness), system.steps * spec.cells_in_step
+    if not spec.is_refuted(margins, cells):
         witness = _on_boundary(system, witness)
         margins = _exact_margins(spec, witness)
-        if not spec.is_refuted(margins, system.steps):
+        if not spec.is_refuted(margins, cells):
             return None
-    step = bisect.bisect_left(
-        range(system.steps), True, key=lambda last: spec.is_refuted(margins, last)
+    cell = bisect.bisect_left(range(cells), True, key=lambda last: spec.is_refuted(margins, last))
+    step, inputs = (
+        -(-cell // spec.cells_in_step),
+        [_named(system.inputs, m) for m in witness.inputs],
     )
-    inputs = [_named(system.inputs, member) for member in witness.inputs]
-    initial = _named(system.variables, witness.start)
-    return Counterexample(step, initial, [inputs[k % len(inputs)] for k in range(step)])
+    found = Counterexample(
+        step,
+        _named(system.variables, witness.start),
+        [inputs[k % len(inputs)] for k in range(step)],
+    )
+    if not isinstance(spec, DenseSpec):
+        return found
+    tick, steps = enclose_constant(system.tick)[0], Fraction((cell + 1) // 2, spec.slices)
+    return replace(found, time=float(tick * min(steps, system.end)), hold=float(tick))
 
 
 def seek(
@@ -181,5 +205,9 @@ def seek(
     if (system.inputs or system.start.ellipsoids) and system.steps and sampled >= 0:
         steered = steered_trajectory(sampler, spec, worst, thorough)
         chooser, worst, sampled = steered if steered[2] < sampled else (sampler, worst, sampled)
-    found = confirm(chooser, spec, worst) if sampled < _WORTH_REPLAYING * size else None
+    # Samples miss a peak that lies between them.
+    worth = (
+        _WORTH_REPLAYING_DENSELY if thorough and isinstance(spec, DenseSpec) else _WORTH_REPLAYING
+    )
+    found = confirm(chooser, spec, worst) if sampled < worth * size else None
     return worst, sampled, found

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kaa_ray.model.formula import Comparison, Formula, comparisons
+from kaa_ray.model.formula import Comparison, Connective, Formula, comparisons
 from kaa_ray.numerics.jit import Floats
 
 # A margin of exactly zero is true or false by its comparison's strictness. Moving it by the
@@ -10,7 +10,7 @@ from kaa_ray.numerics.jit import Floats
 NUDGE = 5e-324
 
 
-def _sliding_max(values: Floats, length: int) -> Floats:
+def sliding_max(values: Floats, length: int) -> Floats:
     covered = 1
     while covered < length:
         shift = min(covered, length - covered)
@@ -18,13 +18,13 @@ def _sliding_max(values: Floats, length: int) -> Floats:
     return values
 
 
-def _eventually(values: Floats, window: tuple[int, int] | None) -> Floats:
+def eventually(values: Floats, window: tuple[int, int] | None) -> Floats:
     if window is None:
         return np.maximum.accumulate(values[::-1])[::-1]
-    return _sliding_max(values[window[0] :], window[1] - window[0] + 1)
+    return sliding_max(values[window[0] :], window[1] - window[0] + 1)
 
 
-def _until(holds: Floats, goal: Floats, window: tuple[int, int] | None) -> Floats:
+def until(holds: Floats, goal: Floats, window: tuple[int, int] | None) -> Floats:
     """The goal at some step of the window, and ``holds`` at every step from now to before it."""
     ever = goal.copy()
     for step in range(len(ever) - 2, -1, -1):
@@ -33,10 +33,10 @@ def _until(holds: Floats, goal: Floats, window: tuple[int, int] | None) -> Float
         return ever
     first, last = window
     # The first goal from the window's start on is inside the window if any goal is.
-    within = _eventually(goal, window)
+    within = eventually(goal, window)
     result = np.minimum(within, ever[first : first + len(within)])
     if first:
-        result = np.minimum(result, -_sliding_max(-holds, first)[: len(goal) - last])
+        result = np.minimum(result, -sliding_max(-holds, first)[: len(goal) - last])
     return np.asarray(result)
 
 
@@ -67,10 +67,16 @@ class Semantics:
         parts = [part[: min(map(len, parts))] for part in parts]
         if formula.op in ("and", "or"):
             combined = (np.minimum if formula.op == "and" else np.maximum).reduce(parts)
-        elif formula.op == "until":
-            combined = _until(parts[0], parts[1], formula.window)
-        elif formula.op == "eventually":
-            combined = _eventually(parts[0], formula.window)
+        elif formula.op == "always":
+            combined = -self._awaited(formula, None, -parts[0], sign < 0)
         else:
-            combined = -_eventually(-parts[0], formula.window)
+            holds = parts[0] if formula.op == "until" else None
+            combined = self._awaited(formula, holds, parts[-1], sign > 0)
         return np.asarray(sign * combined)
+
+    def _awaited(
+        self, formula: Connective, holds: Floats | None, goal: Floats, is_lower: bool
+    ) -> Floats:
+        """The goal within the formula's window, and ``holds`` until then, if that is given."""
+        window = formula.window
+        return eventually(goal, window) if holds is None else until(holds, goal, window)

@@ -1,6 +1,8 @@
 """A spec's comparisons, measured on bundles, on replayed trajectories and on samples."""
 
+import math
 from collections.abc import Sequence
+from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
@@ -8,17 +10,24 @@ import numpy as np
 from kaa_ray import limits
 from kaa_ray.errors import InputError
 from kaa_ray.model.evaluate import output_intervals
-from kaa_ray.model.expression import Expr, linear_form, postorder
-from kaa_ray.model.formula import condition_of
+from kaa_ray.model.expression import Expr, apply, linear_form, number, postorder
+from kaa_ray.model.formula import Formula, condition_of
+from kaa_ray.model.lowering import lower
+from kaa_ray.model.numbers import format_number
 from kaa_ray.model.system import System
+from kaa_ray.model.tape import Tape
 from kaa_ray.numerics.jit import Floats, Ints
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.pieces.union import widen
 from kaa_ray.sets.polytope import Vector
+from kaa_ray.specs.dense import DenseSemantics, cell_times, margin_over_cells, margin_over_tubes
 from kaa_ray.specs.margin import Margin, watched_by
 from kaa_ray.specs.semantics import Semantics
+from kaa_ray.step.ode.field import judged_slices
 from kaa_ray.trajectories.samples import evaluate
 from kaa_ray.trajectories.steering import Objective
+
+_SLICES_IN_A_SAMPLE = 4
 
 
 def check_sizes(margin: Expr) -> None:
@@ -30,15 +39,32 @@ def check_sizes(margin: Expr) -> None:
         )
 
 
+def _check_windows(formula: Formula, system: System) -> None:
+    if formula.reach * system.window_unit <= system.end:
+        return
+    if system.window_unit == 1:
+        needed = math.ceil(formula.reach)
+        raise InputError(
+            f"spec: its windows reach step {needed}, but the run has {system.steps} steps. "
+            f"Use --steps {needed}, or shorten the windows."
+        )
+    needed_time = format_number(formula.reach)
+    raise InputError(
+        f"spec: its windows reach the time {needed_time}, but the run ends at "
+        f"{float(system.end / system.window_unit):g}. "
+        f"Use --set duration={needed_time}, or shorten the windows."
+    )
+
+
 class Spec:
+    """Margins are held by cell. For a map, a cell is a step."""
+
+    cells_in_step = samples_in_step = 1
+
     def __init__(self, system: System) -> None:
         assert system.formula is not None
         self.system, self.logic = system, Semantics(system.formula)
-        if (needed := self.logic.formula.lookahead) > system.steps:
-            raise InputError(
-                f"spec: its windows reach step {needed}, but the run has {system.steps} steps. "
-                f"Use --steps {needed}, or shorten the windows."
-            )
+        _check_windows(system.formula, system)
         self.expressions = [comparison.margin for comparison in self.logic.comparisons]
         for expr in self.expressions:
             check_sizes(expr)
@@ -51,8 +77,10 @@ class Spec:
         return watched_by(self._margins)
 
     def unknown(self) -> Floats:
-        """``[step, comparison]`` pairs that say nothing."""
-        return np.tile([-np.inf, np.inf], (self.system.steps + 1, len(self._margins), 1))
+        """``[cell, comparison]`` pairs that say nothing."""
+        return np.tile(
+            [-np.inf, np.inf], (self.system.steps * self.cells_in_step + 1, len(self._margins), 1)
+        )
 
     def enter_rows(self, margins: Floats, blocks: Sequence[Rows]) -> None:
         """Fill in the steps of these rows, which hold every piece of those steps."""
@@ -73,27 +101,33 @@ class Spec:
         """Positive only if the spec holds. Once no state is left, every comparison is vacuous."""
         lower, upper = margins[..., :1].copy(), margins[..., 1:].copy()
         if empty_from is not None:
-            lower[empty_from:], upper[empty_from:] = np.inf, -np.inf
+            first = (empty_from - 1) * self.cells_in_step + 1
+            lower[first:], upper[first:] = np.inf, -np.inf
         return float(self.logic.at_least(lower, upper)[0])
 
-    def is_refuted(self, margins: Floats, last_step: int) -> bool:
-        """Whether steps 0 to ``last_step`` alone show that the spec fails."""
+    def is_refuted(self, margins: Floats, last_cell: int) -> bool:
+        """Whether the cells up to this one alone show that the spec fails."""
         known = self.unknown()
-        known[: last_step + 1] = margins[: last_step + 1]
+        known[: last_cell + 1] = margins[: last_cell + 1]
         return self.possible_margin(known) < 0
 
     def possible_margin(self, margins: Floats) -> float:
         """Negative only if the spec fails."""
         return float(self.logic.at_most(margins[..., :1], margins[..., 1:])[0])
 
-    def _sampled(self, states: Floats) -> tuple[Floats, Floats]:
-        values = evaluate(self.tape, states)
+    def _sampled(self, states: Floats, tape: Tape | None = None) -> tuple[Floats, Floats]:
+        values = evaluate(tape or self.tape, states)
         missing = np.isnan(values) | np.isnan(states[:, :1])
         return np.where(missing, -np.inf, values), np.where(missing, np.inf, values)
 
-    def sampled_margins(self, states: Floats) -> Floats:
-        """For each simulated trajectory: about its margin, negative if it breaks the spec."""
-        return self.logic.at_most(*self._sampled(states))
+    def _judged(self, states: Floats, samples: int) -> tuple[Semantics, Floats, Floats]:
+        return self.logic, *self._sampled(states)
+
+    def sampled_margins(self, states: Floats, samples: int = 1) -> Floats:
+        """For each simulated trajectory, with so many samples in a step: about its margin, negative
+        if it breaks the spec."""
+        logic, lower, upper = self._judged(states, samples)
+        return logic.at_most(lower, upper)
 
     def sampled_conditions(self, states: Floats) -> Floats:
         """For a spec ``always p`` and one trajectory: about the margin of p at each step."""
@@ -121,9 +155,60 @@ class Spec:
 
     def is_met_by_some(self, states: Floats) -> bool:
         """Whether a simulated trajectory meets the spec in the steps that it lives through."""
-        return bool((self.logic.at_least(*self._sampled(states)) > 0).any())
+        logic, lower, upper = self._judged(states, 1)
+        return bool((logic.at_least(lower, upper) > 0).any())
+
+
+class DenseSpec(Spec):
+    """For a validated model. Each step has some ``slices`` of time, each with its last instant."""
+
+    def __init__(self, system: System, slices: int) -> None:
+        super().__init__(system)
+        self.slices, self.cells_in_step = slices, 2 * slices
+        self.samples_in_step = max(1, slices // _SLICES_IN_A_SAMPLE)
+        self.logic = self._logic_for(slices, system.end)
+
+    def _logic_for(self, slices: int, end: Fraction) -> Semantics:
+        return DenseSemantics(self.logic.formula, self.system.window_unit * slices, end * slices)
+
+    def enter_rows(self, margins: Floats, blocks: Sequence[Rows]) -> None:
+        each = self.cells_in_step
+        super().enter_rows(margins[::each], blocks)
+        between = margins[1:].reshape(-1, each, *margins.shape[1:])[:, :-1]
+        later = [rows for block in blocks if len((rows := block.after(0)).lower)]
+        for rows in later:
+            between[rows.steps.start - 1 : rows.steps.stop - 1] = np.inf, -np.inf
+        for rows in later:
+            for k, expr in enumerate(self.expressions):
+                so_far = between[rows.steps.start - 1 : rows.steps.stop - 1, :, k]
+                widen(so_far, margin_over_tubes(expr, self.system, rows))
+
+    def over_boxes(self, boxes: Floats) -> Floats:
+        margins, axes = self.unknown(), np.eye(len(self.system.variables))
+        times = cell_times(np.arange(len(boxes), dtype=float), self.slices)
+        for k, expr in enumerate(self.expressions):
+            margins[: len(boxes), k] = margin_over_cells(expr, self.system, axes, boxes, times)
+        return margins
+
+    def _judged(self, states: Floats, samples: int) -> tuple[Semantics, Floats, Floats]:
+        """A slice is taken to be halfway between its samples."""
+        system, steps = self.system, (len(states) - 1) // samples
+        tick = apply("/", system.tick, number(samples))
+        found = []
+        for values in self._sampled(
+            states, _sampling_tape(tuple(self.expressions), system.variables, tick)
+        ):
+            found.append(cells := np.repeat(values, 2, axis=0)[:-1])
+            cells[1::2] = values[:-1] / 2 + values[1:] / 2
+        end = system.end if steps == system.steps else Fraction(steps)
+        return self._logic_for(samples, end), found[0], found[1]
+
+
+@lru_cache(maxsize=8)
+def _sampling_tape(margins: tuple[Expr, ...], variables: tuple[str, ...], tick: Expr) -> Tape:
+    return lower(margins, variables, tick).tape
 
 
 @lru_cache(maxsize=8)
 def spec_of(system: System) -> Spec:
-    return Spec(system)
+    return Spec(system) if system.field is None else DenseSpec(system, judged_slices(system))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from fractions import Fraction
 
 from kaa_ray.errors import shorten
 from kaa_ray.model.expression import TIME, names_in, to_text
@@ -13,10 +14,17 @@ from kaa_ray.model.formula import (
     comparisons,
     is_timeless,
 )
+from kaa_ray.model.numbers import format_number
 from kaa_ray.model.system import System
 
 _LONGEST_SIDE = 200
 _LONGEST_QUOTE = 300
+_LONGEST_END = 18
+
+
+def _short(value: Fraction) -> str:
+    text = format_number(value)
+    return f"{float(value):.12g}" if "/" in text or len(text) > _LONGEST_END else text
 
 
 def spelt(formula: Formula) -> str:
@@ -24,7 +32,7 @@ def spelt(formula: Formula) -> str:
     if isinstance(formula, Comparison):
         left, relation, right = formula.written
         return f"{to_text(left, _LONGEST_SIDE)} {relation} {to_text(right, _LONGEST_SIDE)}"
-    word = formula.op + ("[{},{}]".format(*formula.window) if formula.window else "")
+    word = formula.op + ("[{},{}]".format(*map(_short, formula.span)) if formula.span else "")
     if len(formula.parts) == 1:
         return f"{word} ({spelt(formula.parts[0])})"
     bare = formula.op != "until"
@@ -34,17 +42,18 @@ def spelt(formula: Formula) -> str:
     )
 
 
-def understood(formula: Formula, steps: int) -> str:
-    """An equivalent spec in which each outermost part names the steps that it speaks of."""
-    return spelt(_with_steps(formula, steps))
+def understood(formula: Formula, system: System) -> str:
+    """An equivalent spec in which each outermost part names the steps, or the time, that it speaks
+    of."""
+    return spelt(_with_spans(formula, system.end / system.window_unit))
 
 
-def _with_steps(formula: Formula, steps: int) -> Formula:
+def _with_spans(formula: Formula, end: Fraction) -> Formula:
     if isinstance(formula, Comparison) or is_timeless(formula):
-        return Connective("always", (formula,), (0, 0))
+        return Connective("always", (formula,), span=(Fraction(0), Fraction(0)))
     if formula.op in TEMPORAL:
-        return replace(formula, window=formula.window or (0, steps - formula.lookahead))
-    return replace(formula, parts=tuple(_with_steps(part, steps) for part in formula.parts))
+        return replace(formula, span=formula.span or (Fraction(0), end - formula.reach))
+    return replace(formula, parts=tuple(_with_spans(part, end) for part in formula.parts))
 
 
 def last_step_read(formula: Formula, steps: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from kaa_ray.errors import shorten
 from kaa_ray.model.evaluate import NO_STATE, node_ranges
 from kaa_ray.model.expression import Expr, linear_form
-from kaa_ray.model.tape import LEFT, OPERATION, Program
+from kaa_ray.model.tape import LEFT, OPERATION, Program, Tape
 from kaa_ray.numerics import elementary
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.rounding import float_down, float_up
@@ -36,6 +36,10 @@ class OutOfDomain(Exception):
 
 def _argument(source: Expr) -> Expr:
     return source.args[source.op == "/"]
+
+
+def fault_of(tape: Tape, node: int) -> str:
+    return _FAULTS[int(tape.code[node, OPERATION])]
 
 
 def guarded_directions(program: Program, names: Sequence[str]) -> list[Vector]:

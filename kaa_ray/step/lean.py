@@ -80,6 +80,7 @@ class Stride(NamedTuple):
     bundles: Slabs
     ending: int | Stop
     dropped: bool = False  # Whether an assumption may have dropped a state at its last step.
+    tubes: Floats | None = None  # By step, for a validated model.
 
 
 class Limits(NamedTuple):
@@ -154,7 +155,7 @@ class Lean:
         n, problem = self.problem.dimension, self.problem
         if flow is None:
             form = generator_forms(*slabs, self.templates[-TEMPLATES:][:1])[0]
-            flow = start_flow(form, problem.bending, len(problem.function.tape.code))
+            flow = start_flow(form, problem.bending, problem.nodes)
         carried = slabs.directions[self.fixed : -n].reshape(-1, n, n)
         return LeanState(
             step, Bundle(*slabs, self.templates), flow, carried, np.zeros((n, n)), known
@@ -200,7 +201,7 @@ def _move_flow(
 
 
 @kernel
-def _plan(
+def plan_directions(
     fixed: Directions, carried: Matrices, now: Slabs, edges: Square, linearised: Floats
 ) -> _Plan:
     """The next bundle's directions, aimed by the flow's slopes. ``edges`` span the bundle."""
@@ -257,7 +258,7 @@ def _iterate(
             ending = excess
             break
         frame = find_frame(now.directions, now.lower, now.upper)
-        directions, carried, slopes = _plan(
+        directions, carried, slopes = plan_directions(
             given.fixed, memory.carried, now, frame.generators, linearised
         )
         flowed = flow_bounds(basis, terms, directions)
@@ -327,7 +328,7 @@ def lean_step(lean: Lean, state: LeanState, solver: Solver, limits: Limits) -> S
     )
     if excess != DONE:
         return Stride(state, none, excess)
-    directions, carried, slopes = _plan(
+    directions, carried, slopes = plan_directions(
         problem.fixed_directions, state.carried, now, bundle.frame.generators, linearised
     )
     flowed, forms = flow_bounds(basis, terms, directions), _forms(now, bundle.frame, lean.constants)

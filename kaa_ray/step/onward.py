@@ -7,9 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.sets.thinning import Slabs
-from kaa_ray.step.image import solve
-from kaa_ray.step.lean import DONE, SPENT, UNUSUAL, Lean, LeanState, Limits, lean_step, lean_steps
+from kaa_ray.step.image import Solver, solve
+from kaa_ray.step.lean import (
+    DONE,
+    SPENT,
+    UNUSUAL,
+    Lean,
+    LeanState,
+    Limits,
+    Stride,
+    lean_step,
+    lean_steps,
+)
+from kaa_ray.step.ode.lean import validated_lean_step
 from kaa_ray.step.switches import open_switch, sides
 from kaa_ray.step.transform import Stop, restarted_flow
 
@@ -18,28 +28,42 @@ _MOST_CUTS = 100  # in one step
 
 
 class Onward(NamedTuple):
-    """The ``pieces`` after so many ``steps``, the ``bundles`` of all those steps, in blocks, and
-    why it went no further: DONE, the limit that was met, or a Stop."""
+    """The ``pieces`` after so many ``steps``, the ``strides`` that took any of those steps, and why
+    it went no further: DONE, the limit that was met, or a Stop."""
 
     pieces: list[LeanState]
     steps: int
-    bundles: list[Slabs]
+    strides: list[Stride]
     ending: int | Stop
+
+    @property
+    def work(self) -> int:
+        return sum(len(stride.bundles.lower) for stride in self.strides)
 
 
 def no_limits(lean: Lean) -> Limits:
     return Limits(np.ones(lean.problem.dimension), np.inf, np.inf)
 
 
+def stride_of(
+    lean: Lean, state: LeanState, count: int, limits: Limits, solver: Solver | None
+) -> Stride:
+    """At most ``count`` steps. With a ``solver``, it is one step, which is never UNUSUAL."""
+    if lean.problem.ode is not None:
+        return validated_lean_step(lean, state, limits)
+    if solver is not None:
+        return lean_step(lean, state, solver, limits)
+    return lean_steps(lean, state, count, limits)
+
+
 def _alone(lean: Lean, state: LeanState, count: int, limits: Limits) -> Onward:
     first, found = state.step, []
     ending: int | Stop = DONE
-    while state.step < first + count and ending == DONE:
-        state, bundles, ending, _ = lean_steps(lean, state, first + count - state.step, limits)
-        found.append(bundles)
-        if ending == UNUSUAL:
-            state, bundles, ending, _ = lean_step(lean, state, solve, limits)
-            found.append(bundles)
+    while state.step < first + count and ending in (DONE, UNUSUAL):
+        solver = solve if ending == UNUSUAL else None
+        stride = stride_of(lean, state, first + count - state.step, limits, solver)
+        state, ending = stride.state, stride.ending
+        found += [stride] if len(stride.bundles.lower) else []
         if ending == SPENT:
             state, ending = state._replace(flow=restarted_flow(lean.problem, state.bundle)), DONE
     if isinstance(ending, Stop) and not ending.is_failure:
@@ -66,11 +90,11 @@ def onward(lean: Lean, pieces: list[LeanState], count: int, limits: Limits) -> O
     """Up to ``count`` steps, as far as every piece gets."""
     if len(pieces) == 1 and not lean.problem.has_switches:
         return _alone(lean, pieces[0], count, limits)
-    found: list[Slabs] = []
+    found: list[Stride] = []
     for step in range(count if pieces else 0):
         moved = [_alone(lean, state, 1, limits) for state in _on_one_side(lean, pieces)]
         if ended := [each.ending for each in moved if each.ending != DONE]:
             return Onward(pieces, step, found, ended[0])
         pieces = [state for each in moved for state in each.pieces]
-        found += [bundles for each in moved for bundles in each.bundles]
+        found += [stride for each in moved for stride in each.strides]
     return Onward(pieces, count, found, DONE)

@@ -41,7 +41,7 @@ def _times_transposed(linearised: Linearised, matrix: Square) -> Square:
     return result
 
 
-@allocating_routine
+@kernel
 def strained(strain: Square, linearised: Linearised, scales: Vector) -> tuple[Square, float]:
     """The matrix Q after a step, and its size in ``scales``.
 

@@ -65,12 +65,12 @@ def first_state(problem: Problem, bundle: Bundle) -> State:
 def initial_state(problem: Problem, bundle: Bundle) -> State:
     """For the initial states in a bundle. Others may be lost, where the initial set is round."""
     state, rounds = first_state(problem, bundle), problem.rounds
-    if rounds is None or not problem.tight:
+    if rounds is None or not problem.tight or problem.ode:
         return state
     return state._replace(flow=rounds.initial_flow(bundle, problem.function.input_box))
 
 
-def _with_templates(problem: Problem, chosen: Any) -> tuple[Floats, Ints]:
+def with_templates(problem: Problem, chosen: Any) -> tuple[Floats, Ints]:
     """The fixed rows and templates, followed by a strategy's."""
     n = problem.dimension
     try:
@@ -97,7 +97,7 @@ def own_pairs(before: Ints, after: Ints, directions: int) -> Flags:
 def restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
     """The identity on the bundle's smallest parallelotope."""
     form = generator_forms(bundle.directions, bundle.lower, bundle.upper, bundle.frame.rows[None])
-    return start_flow(form[0], problem.bending, len(problem.function.tape.code))
+    return start_flow(form[0], problem.bending, problem.nodes)
 
 
 def _carried(
@@ -151,7 +151,7 @@ def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
         context = _context(problem, step, bundle)
         if problem.strategy is not None:
             history, chosen = problem.strategy.step(history, context)
-            directions, templates = _with_templates(problem, chosen)
+            directions, templates = with_templates(problem, chosen)
         if problem.tight:
             linear_map = context.jacobian
             flow, carried = _carried(problem, state, function.tape, ranges, directions)

@@ -106,7 +106,8 @@ def _blind_to(jump: Floats, jacobian: Floats) -> list[Floats]:
 
 
 def _late_directions(problem: Problem) -> list[Vector]:
-    if problem.dimension < _LEAST_DIMENSION or (settling := _settling(problem)) is None:
+    is_scouted = problem.dimension >= _LEAST_DIMENSION and problem.ode is None
+    if not is_scouted or (settling := _settling(problem)) is None:
         return []
     jacobian, scales, jump = settling
     found = []

@@ -19,7 +19,7 @@ from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.model.numbers import read_decimal
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.readers.document import Document, read_document
-from kaa_ray.readers.dynamics import declare, law_table
+from kaa_ray.readers.dynamics import declare
 from kaa_ray.readers.parser import NAME, parse_formula
 from kaa_ray.readers.scope import Scope, is_name
 from kaa_ray.store.copies import Place
@@ -46,7 +46,7 @@ class StoredRun:
 
     @cached_property
     def scope(self) -> Scope:
-        return declare(self.model, law_table(self.model))
+        return declare(self.model)
 
     @cached_property
     def part_verdicts(self) -> set[str]:

@@ -13,10 +13,21 @@ from kaa_ray.store.folder import STAGING, Folder
 _IN_MEMORY_BYTES = 2_000_000
 _OUR_DATA = tuple(
     f"kaa_ray.{package}."
-    for package in ("model", "readers", "sets", "templates", "step", "pieces", "specs", "runs")
+    for package in (
+        "model",
+        "readers",
+        "sets",
+        "templates",
+        "step",
+        "pieces",
+        "specs",
+        "invariants",
+        "runs",
+    )
 )
 _OTHER_DATA = {
     "kaa_ray.step.problem": ("prepare",),
+    "kaa_ray.invariants.future": ("future_of",),
     "kaa_ray.readers.model": ("model_from_stored_text",),
     "collections": ("deque",),
     "fractions": ("Fraction",),

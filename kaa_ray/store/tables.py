@@ -41,6 +41,8 @@ BUNDLES = pa.schema(
         "box_lower": _REALS,
         "box_upper": _REALS,
         "volume": _REAL,
+        "tube_lower": _REALS,
+        "tube_upper": _REALS,
     }
 )
 _OPTION_TYPES = {"whole": _WHOLE, "positive": _REAL, "factor": _REAL, "flag": pa.bool_()}
@@ -177,6 +179,18 @@ def _nested(blocks: Sequence[Any], dtype: type) -> Any:
     return column
 
 
+def _tube_column(rows: Sequence[Rows], end: int) -> Any:
+    """Null for the steps of a map."""
+    return pa.concat_arrays(
+        [
+            pa.nulls(len(r.steps), _REALS)
+            if r.tubes is None
+            else _nested([r.tubes[:, 0, :, end]], float)
+            for r in rows
+        ]
+    )
+
+
 def bundles_batch(blocks: Sequence[tuple[str, Rows]]) -> Any:
     runs, rows = zip(*blocks, strict=True)
     owner = np.repeat(np.arange(len(rows)), [len(r.steps) for r in rows])
@@ -194,6 +208,7 @@ def bundles_batch(blocks: Sequence[tuple[str, Rows]]) -> Any:
         ),
         *(_nested([r.boxes[..., end] for r in rows], float) for end in (0, 1)),
         np.concatenate([r.volumes for r in rows]),
+        *(_tube_column(rows, end) for end in (0, 1)),
     ]
     return pa.record_batch(columns, schema=BUNDLES)
 
@@ -223,7 +238,8 @@ def rows_of(batch: Any) -> Iterator[Rows]:
         return column.to_numpy(zero_copy_only=False, writable=True)
 
     pieces, steps = batch["piece"].to_numpy(), batch["step"].to_numpy()
-    sizes = [batch[name].value_lengths().to_numpy() for name in ("lower", "templates")]
+    counted = ("lower", "templates", "tube_lower")
+    sizes = [batch[name].value_lengths().fill_null(0).to_numpy() for name in counted]
     changes = np.diff([pieces, steps - np.arange(len(steps)), *sizes]).any(axis=0)
     for start, stop in itertools.pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(steps)]):
         count, m = stop - start, sizes[0][start]
@@ -236,6 +252,13 @@ def rows_of(batch: Any) -> Iterator[Rows]:
         directions = values("directions", start, count).reshape(count, m, -1)
         lower, upper = (values(name, start, count).reshape(count, m) for name in ("lower", "upper"))
         boxes, volumes = np.stack(columns, axis=2), values("volume", start, count)
+        tubes = None
+        if sizes[2][start]:
+            ends = [
+                values(name, start, count).reshape(count, 1, -1)
+                for name in ("tube_lower", "tube_upper")
+            ]
+            tubes = np.stack(ends, axis=3)
         breaks = np.flatnonzero((templates[1:] != templates[:-1]).any(axis=(1, 2))) + 1
         for a, b in itertools.pairwise([0, *breaks.tolist(), count]):
             first = int(pieces[start]), int(steps[start + a])
@@ -247,4 +270,5 @@ def rows_of(batch: Any) -> Iterator[Rows]:
                 templates[a],
                 boxes[a:b],
                 volumes[a:b],
+                tubes=None if tubes is None else tubes[a:b],
             )

@@ -10,6 +10,7 @@ from kaa_ray.pieces.union import FLAT, Totals, empty_boxes, running_sum
 from kaa_ray.step.problem import Problem
 from kaa_ray.trajectories.replay import BLOCK, Replay
 from kaa_ray.trajectories.samples import Sampler, Witness, steepest_corners, surely_alive
+from kaa_ray.trajectories.solutions import Solutions
 from kaa_ray.trajectories.steering import steer
 from kaa_ray.trajectories.superposition import affine_boxes, is_affine
 
@@ -92,7 +93,7 @@ def _thorough_witnesses(grid: Grid, cell: Cell, steps: int, keep: int) -> list[W
 
 def thorough_count(problem: Problem, steps: int, fineness: float = 1.0) -> int:
     """How many trajectories a thorough search can afford."""
-    each = (steps + 1) * problem.dimension * len(problem.function.tape.code)
+    each = (steps + 1) * problem.dimension * problem.nodes
     return int(fineness * min(_MOST_KEPT, _THOROUGH_WORK / each))
 
 
@@ -119,7 +120,11 @@ def inner_boxes(
     starts, inputs = zip(*(witness.boxes() for witness in witnesses), strict=True)
     period = np.arange(max(map(len, inputs)))
     repeated = np.array([own[period % len(own)] for own in inputs])
-    replay = Replay(grid.problem.function.tape, np.array(starts), repeated, careful=thorough > 0)
+    replay: Replay | Solutions
+    if grid.problem.ode is None:
+        replay = Replay(grid.problem.function.tape, np.array(starts), repeated, thorough > 0)
+    else:
+        replay = Solutions(grid.problem, np.array(starts), repeated)
     survivors = np.ones((len(starts), 1), dtype=np.bool_)
     for first in range(0, max(1, steps), BLOCK):
         boxes = replay.advance(min(BLOCK, steps - first))

@@ -15,6 +15,8 @@ from kaa_ray.numerics.jit import Flags, Floats, Ints
 from kaa_ray.pieces.cells import Cell, Grid
 from kaa_ray.pieces.points import is_box, pull_inside
 from kaa_ray.sets.region import Member
+from kaa_ray.step.ode.approximate import solutions
+from kaa_ray.step.problem import Problem
 from kaa_ray.trajectories.replay import enclosing_box
 
 # Inputs are chosen for at most this many stretches of steps, each held constant.
@@ -35,6 +37,17 @@ class Witness(NamedTuple):
         boxes = {key: enclosing_box(point) for key, point in distinct.items()}
         inputs = np.array([boxes[id(point)] for point in self.inputs])
         return np.array(enclosing_box(self.start)), inputs.reshape(len(self.inputs), -1, 2)
+
+
+def paths_of(
+    problem: Problem, starts: Floats, inputs: Floats, steps: int, samples: int = 1
+) -> Floats:
+    """``result[step, variable, trajectory]`` from the start on, under inputs that repeat."""
+    if problem.ode is None:
+        later = simulate(problem.function.tape, starts, inputs, steps)
+    else:
+        later = solutions(problem.ode, problem.update, starts, inputs, range(steps), samples)
+    return np.concatenate([starts[None], later])
 
 
 class Sampler:
@@ -113,15 +126,13 @@ class Sampler:
         by_step = shaped[self._stretch_of].reshape(-1, columns.shape[1])
         return np.concatenate([columns[: self._n], by_step])
 
-    def fates(self, columns: Floats, inside: bool = True) -> tuple[Floats, Flags]:
+    def fates(self, columns: Floats, inside: bool = True, samples: int = 1) -> tuple[Floats, Flags]:
         """The states ``[step, variable, trajectory]``, whatever becomes of them, and at which
         steps each trajectory has been dropped by an assumption."""
         problem = self.grid.problem
         starts, inputs = self._points(columns, inside)
         per_step = np.ascontiguousarray(inputs[self._stretch_of])
-        states = np.concatenate(
-            [starts[None], simulate(problem.function.tape, starts, per_step, self.steps)]
-        )
+        states = paths_of(problem, starts, per_step, self.steps, samples)
         if not (inside and problem.assumptions):
             return states, np.zeros(states[:, 0].shape, dtype=np.bool_)
         noise = 1e-13 * np.nan_to_num(np.abs(states).max(axis=1))
@@ -131,12 +142,13 @@ class Sampler:
         broken[1:] |= (margins[1:] <= 0) & _strictness(problem.system)[:, None]
         return states, np.logical_or.accumulate(broken.any(axis=1))
 
-    def simulate(self, columns: Floats, inside: bool = True) -> Floats:
+    def simulate(self, columns: Floats, inside: bool = True, samples: int = 1) -> Floats:
         """``result[step, variable, trajectory]``; NaN from where it is undefined or dropped.
 
-        Unless ``inside``, the cell's corners are used even where a polytope cuts them off.
+        Unless ``inside``, the cell's corners are used even where a polytope cuts them off. A
+        validated model may have several ``samples`` in each step.
         """
-        states, dropped = self.fates(columns, inside)
+        states, dropped = self.fates(columns, inside, samples)
         alive = (np.abs(states) <= 1e300).all(axis=1) & ~dropped
         if not alive.all():
             states = np.where(np.logical_and.accumulate(alive)[:, None], states, np.nan)

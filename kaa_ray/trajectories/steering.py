@@ -7,6 +7,7 @@ import numpy as np
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.trajectories.samples import Sampler
 from kaa_ray.trajectories.sensitivity import sensitivities
+from kaa_ray.trajectories.solutions import solution_sensitivities
 
 # From ``states[step, variable, trajectory]``: each trajectory's value, and its gradient by them.
 Objective = Callable[[Floats], tuple[Floats, Floats]]
@@ -44,9 +45,11 @@ def steer(sampler: Sampler, columns: Floats, objective: Objective, rounds: int) 
         better = found > values
         if not better.any() and (goals == best).all():
             break
-        by_start, by_inputs = sensitivities(
-            grid.problem.function.tape, np.nan_to_num(states), inputs, seeds
-        )
+        problem, states = grid.problem, np.nan_to_num(states)
+        if problem.ode is None:
+            by_start, by_inputs = sensitivities(problem.function.tape, states, inputs, seeds)
+        else:
+            by_start, by_inputs = solution_sensitivities(problem, states, inputs, seeds)
         with np.errstate(all="ignore"):
             by_start, by_inputs = grid.by_sides(by_start) * spans[:n], by_inputs * spans[n:]
             start = _best_corners(by_start, trials[:n], vertices[0])

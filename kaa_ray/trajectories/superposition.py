@@ -46,6 +46,8 @@ class _Choices(NamedTuple):
 
 def is_affine(problem: Problem) -> bool:
     """Whether superposition applies. It does not to a part of an ellipsoid."""
+    if problem.ode is not None:
+        return False
     program, regions = problem.program, (problem.system.start, problem.system.input_set)
     if any(region.ellipsoids and not region.whole_ellipsoids for region in regions):
         return False

@@ -173,7 +173,11 @@ class Adapt:
     @property
     def _may_subdivide(self) -> bool:
         degree = self.problem.program.degree
-        return degree is None or degree >= len(self.problem.function.basis.bernstein)
+        return (
+            self.problem.ode is not None
+            or degree is None
+            or degree >= len(self.problem.function.basis.bernstein)
+        )
 
     def learn(self, findings: list[Attempt], budget: Budget) -> list[bytes]:
         (attempt,), best = findings, self.best

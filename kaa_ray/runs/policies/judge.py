@@ -90,7 +90,11 @@ class Judge:
             margin = spec.proved_margin(margins, empty_from=stop.step)
             vacuous = margin > 0
         verdict: Class = "safe" if margin > 0 else "undecided"
-        if margin <= 0 and spec.is_refuted(margins, family.intact) and grid.has_member(cell):
+        if (
+            margin <= 0
+            and spec.is_refuted(margins, family.intact * spec.cells_in_step)
+            and grid.has_member(cell)
+        ):
             verdict = "unsafe"
         leaf = Leaf(cell, verdict, margin, grid.share(cell), stop, vacuous)
         if family.is_abandoned:

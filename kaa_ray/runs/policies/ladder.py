@@ -23,7 +23,13 @@ def may_cut(problem: Problem, settings: Settings) -> bool:
     """An affine map needs no cuts, as the flow follows it exactly."""
     if not problem.tight or problem.algorithm.templates != Automatic():
         return False
-    is_curved = problem.program.degree not in (0, 1) and problem.system.steps > 0
+    is_curved = problem.is_curved and problem.system.steps > 0
+    if (
+        problem.ode is not None
+        and not grid_of(problem, False).free.any()
+        and not problem.system.inputs
+    ):
+        return False  # A single solution.
     return is_curved and settings.max_pieces > 1 and sum(step_costs(problem)) < _DEAREST_STEP
 
 

@@ -57,7 +57,7 @@ def answer_of(spec: str, whole: Search, latest: Search, vacuity: str | None) -> 
     may come from any, and the ``latest`` has all that were found."""
     system, found = whole.problem.system, latest.counterexample
     formula, margin = spec_of(system).logic.formula, min(leaf.margin for leaf in whole.settled)
-    read_as = understood(formula, system.steps)
+    read_as = understood(formula, system)
     warnings = list(filter(None, [scope_warning(formula, system), vacuity]))
     if found is not None:
         return Answer(spec, read_as, "unsafe", warnings, counterexample=found)
