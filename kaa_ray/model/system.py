@@ -1,10 +1,10 @@
 """A model once it is read and checked: what every layer above computes with."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from kaa_ray.model.expression import TIME, Expr, apply, number
+from kaa_ray.model.expression import TIME, Expr, apply, number, substitute, symbol
 from kaa_ray.model.formula import Formula
 from kaa_ray.model.lowering import lower
 from kaa_ray.model.tape import Program
@@ -48,6 +48,22 @@ class System:
         declared = TIME in self.variables + self.inputs
         steps = step if isinstance(step, Expr) else number(step)
         return {} if declared else {TIME: apply("*", steps, self.tick)}
+
+    def in_shorter_steps(self, count: int) -> "System":
+        """The same ODE, with ``count`` steps for each. The laws must be the identity."""
+        assert self.field is not None
+        share = number(Fraction(1, count))
+        field = substitute(self.field, {CLOCK: apply("*", share, symbol(CLOCK))})
+        return replace(
+            self,
+            field=tuple(
+                slope if slope is number(0) else apply("*", share, slope) for slope in field
+            ),
+            tick=apply("*", share, self.tick),
+            steps=count * self.steps,
+            end=count * self.end,
+            window_unit=count * self.window_unit,
+        )
 
     def facts(self, step: int) -> tuple[Constraint, ...]:
         """Exact constraints that every state at this step meets."""

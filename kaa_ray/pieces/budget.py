@@ -14,7 +14,7 @@ from kaa_ray.model.tape import OPERATION, PRODUCT, SQUARE, Tape
 from kaa_ray.numerics.elementary import FUNCTION_COUNT
 from kaa_ray.step.flow import flow_degree
 from kaa_ray.step.lean import TEMPLATES
-from kaa_ray.step.ode.validated import usual_substeps
+from kaa_ray.step.ode.pilot import usual_substeps
 from kaa_ray.step.problem import Problem
 
 _TOLERANCE, _WORK = 2e-3, 5.5e6  # at a fineness of 1

@@ -13,8 +13,10 @@ from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.model.system import System
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.rounding import float_down, float_up
+from kaa_ray.pieces.cells import grid_of
 from kaa_ray.sets.region import Member
-from kaa_ray.specs.spec import DenseSpec, Spec
+from kaa_ray.specs.spec import DenseSpec, Spec, spec_of
+from kaa_ray.trajectories.finer import finer
 from kaa_ray.trajectories.replay import Replay
 from kaa_ray.trajectories.samples import Sampler, Witness, evaluate, surely_alive
 from kaa_ray.trajectories.solutions import Solutions
@@ -210,4 +212,9 @@ def seek(
         _WORTH_REPLAYING_DENSELY if thorough and isinstance(spec, DenseSpec) else _WORTH_REPLAYING
     )
     found = confirm(chooser, spec, worst) if sampled < worth * size else None
+    shorter, count = finer(sampler.grid.problem)
+    if found is None and thorough and count > 1:
+        fine = Sampler(grid_of(shorter, False), sampler.cell, count * sampler.steps)
+        _, least, found = seek(fine, spec_of(shorter.system), thorough, size)
+        sampled, found = min(sampled, least), found and replace(found, step=-(-found.step // count))
     return worst, sampled, found

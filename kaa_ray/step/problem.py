@@ -9,7 +9,7 @@ import numpy as np
 from kaa_ray import limits
 from kaa_ray.model.expression import node, symbol
 from kaa_ray.model.lowering import lower
-from kaa_ray.model.system import CLOCK
+from kaa_ray.model.system import CLOCK, System
 from kaa_ray.model.tape import OPERATION, SWITCHES, Tape, from_step_on
 from kaa_ray.numerics.jit import Ints
 from kaa_ray.optimize.settings import choose_effort
@@ -55,9 +55,15 @@ class Problem:
     begins, and the rest of the step is its ``ode``.
     """
 
-    def __init__(self, model: Model, algorithm: Algorithm, watched: Sequence[Vector] = ()) -> None:
+    def __init__(
+        self,
+        model: Model,
+        algorithm: Algorithm,
+        watched: Sequence[Vector] = (),
+        system: System | None = None,
+    ) -> None:
         self._model, self.algorithm, self._watched = model, algorithm, tuple(watched)
-        self.system = system = model.system
+        self.system = system = system or model.system
         self.dimension = n = len(system.variables)
         self.tight = algorithm.method == "tight"
         self.program = system.program(system.laws, with_inputs=True)
@@ -143,6 +149,11 @@ class Problem:
         changed = self._with(replace(self.function, tape=from_step_on(self.function.tape, step)))
         changed.ode = self.ode and replace(self.ode, since=step)
         return changed
+
+    def in_shorter_steps(self, count: int) -> "Problem":
+        """For use in this process: a validated one with no update, with ``count`` steps for
+        each."""
+        return Problem(self._model, self.algorithm, (), self.system.in_shorter_steps(count))
 
     def _with(self, function: Function) -> "Problem":
         changed = Problem.__new__(Problem)

@@ -8,6 +8,7 @@ from kaa_ray.numerics.jit import Floats, Ints
 from kaa_ray.pieces.cells import Cell, Grid, grid_of
 from kaa_ray.pieces.union import FLAT, Totals, empty_boxes, running_sum
 from kaa_ray.step.problem import Problem
+from kaa_ray.trajectories.finer import finer
 from kaa_ray.trajectories.replay import BLOCK, Replay
 from kaa_ray.trajectories.samples import Sampler, Witness, steepest_corners, surely_alive
 from kaa_ray.trajectories.solutions import Solutions
@@ -106,6 +107,11 @@ def inner_boxes(
     It follows ``keep`` trajectories that are widely apart, and ``thorough`` more that each aim at
     one step.
     """
+    shorter, count = finer(grid.problem)
+    if count > 1:
+        blocks = inner_boxes(grid_of(shorter, False), cell, count * steps, tries, keep, thorough)
+        yield np.concatenate(list(blocks))[::count]
+        return
     sampler = Sampler(grid, cell, min(steps, _SCOUTED_STEPS))
     if is_affine(grid.problem) and (exact := affine_boxes(sampler, steps)) is not None:
         yield from exact

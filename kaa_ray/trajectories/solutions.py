@@ -61,7 +61,7 @@ class Solutions:
             self._ode.clock(step),
             slices,
         )
-        return flowed if flowed.outcome == FLOWED else None
+        return flowed
 
     def cells(self, steps: int, slices: int) -> Boxes:
         """``result[trajectory, cell, variable]``: the present instant, and then in turn a slice of
@@ -75,7 +75,9 @@ class Solutions:
                 flowed = self._flowed(
                     terms, own[each * k], inputs[step % len(inputs)], step, slices
                 )
-                if flowed is None:
+                if flowed is None or flowed.outcome != FLOWED:
+                    if flowed is not None and (covered := 2 * int(flowed.done * slices)):
+                        own[each * k + 1 : each * k + 1 + covered] = flowed.tube[:covered]
                     break
                 terms[:], own[each * k + 1 : each * (k + 1)] = flowed.terms, flowed.tube
                 own[each * (k + 1)] = flowed.ends

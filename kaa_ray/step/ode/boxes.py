@@ -10,7 +10,7 @@ from kaa_ray.numerics.arrays import LOWER, UPPER, Intervals
 from kaa_ray.numerics.jit import Flags, Floats, routine
 from kaa_ray.numerics.rounding import INF, add_down, add_up, mul_down, mul_up, next_up
 
-_PICARD_TRIES = 4
+_PICARD_TRIES = 16  # A root of a flat set needs many.
 _PADDING, _LEAST_PAD = 0.1, 1e-140  # A guess is padded by this share of its move, and this size.
 _ROUNDINGS = 4e-16
 INFLATED, NOT_CONTAINED = -1, -3

@@ -22,6 +22,7 @@ _TRUNCATION = 2e-4
 # a step also has at least the last number.
 _VARYING_SUBSTEPS, _ROUGH_SUBSTEPS, _ROUGH_IN_A_STEP = 400, 2048, 8
 _JUDGED_SLICES, _MOST_SLICES = 2048, 1024  # in a run with a spec, and in one of its steps
+MOST_SUBSTEPS = 2_000_000  # in one step
 _CONDITIONS = (">", ">=", "not", "and", "or")
 
 
@@ -37,7 +38,8 @@ class Pace(NamedTuple):
     """A substep's truncation error may be ``tolerance`` times its length times the set's width.
 
     It is at most ``longest`` long, and at most ``rough`` where the field is not smooth. Inputs are
-    held unless they ``vary``. A bound past ``limit`` has diverged.
+    held unless they ``vary``. A bound past ``limit`` has diverged. A step is given up after
+    ``most`` substeps.
     """
 
     tolerance: float
@@ -45,6 +47,7 @@ class Pace(NamedTuple):
     rough: float
     vary: bool
     limit: float
+    most: int = MOST_SUBSTEPS
 
 
 def _field_of(program: Program, system: System) -> Field:

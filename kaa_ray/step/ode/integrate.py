@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.model.tape import FIRST_VARIABLE
-from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Intervals, Vector
+from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Intervals
 from kaa_ray.numerics.jit import Floats, allocating_routine, kernel, routine
-from kaa_ray.numerics.rounding import GROW, INF, add_down, add_up
+from kaa_ray.numerics.rounding import INF, add_down, add_up
 from kaa_ray.optimize.basis import Basis
-from kaa_ray.optimize.taylor import ERROR, Models, new_models
-from kaa_ray.step.flow import FlowTerms, Linearised, flow_bounds, map_zonotope, reduce_order
+from kaa_ray.optimize.taylor import new_models
+from kaa_ray.step.flow import FlowTerms, Linearised, flow_bounds
 from kaa_ray.step.ode.boxes import INFLATED, follow_faces, picard_box, range_over
-from kaa_ray.step.ode.field import Field, Pace
+from kaa_ray.step.ode.carrying import carry, new_carrying
+from kaa_ray.step.ode.field import MOST_SUBSTEPS, Field, Pace
 from kaa_ray.step.ode.plan import SHORTEST, Planning, even_length, new_planning, plan_substep
 from kaa_ray.step.ode.series import MOST_ORDER, Series
 from kaa_ray.step.ode.substeps import midpoint_substep, taylor_substep
@@ -24,18 +24,22 @@ from kaa_ray.step.ode.tube import Tube, enter_substep
 
 # How a step ends, unless it names a node that may be undefined.
 FLOWED, NO_STATES, ESCAPED, TOO_STIFF = -1, -2, -3, -4
-MOST_SUBSTEPS = 2_000_000  # in one step
+_CHECKED_EVERY = (
+    2_000  # A step is given up when so many substeps are at a pace that needs too many.
+)
 _MOST_POLYNOMIAL_ORDER = 12  # Products of polynomials are dear, so their series are shorter.
 # A substep grows by the first factor if its order had room to spare, and otherwise by the second.
 _GROWTH, _CAUTIOUS_GROWTH = 1.6, 1.05
 # A switch is neared in substeps down to this length: by a single state, and by a set.
 _NEAREST, _NEAREST_FOR_A_SET = 2.0**-24, 2.0**-6
-_STEEPEST = 1e100  # A steeper slope is dropped. It only aims directions.
 _IS_A_SET = 1e-7  # from this width, relative to its size
 
 
 class Flowed(NamedTuple):
-    """The flow after a step, its linearisation, the probes' bounds then, and their tube."""
+    """The flow after a step, its linearisation, the probes' bounds then, and their tube.
+
+    Unless the ``outcome`` is FLOWED, only the tube means anything, up to the time ``done``.
+    """
 
     terms: FlowTerms
     linearised: Linearised
@@ -43,70 +47,26 @@ class Flowed(NamedTuple):
     tube: Tube
     outcome: int
     substeps: int
-
-
-class _Carrying(NamedTuple):
-    """Scratch space for turning Taylor models into the next flow."""
-
-    radii: Vector
-    errors: Vector
-    generators: Floats
-    costs: Floats
-    product: Linearised
+    done: float
 
 
 @routine
-def _carry(
-    models: Models,
-    series: Series,
-    drift: Vector,
-    terms: FlowTerms,
-    linearised: Linearised,
-    own: _Carrying,
-) -> None:
-    """In place. The ``drift`` is no error that a cut could lessen, so the strain leaves it out."""
-    n, size, first = len(terms), series.size, series.stride + FIRST_VARIABLE
-    count = terms.shape[1] - size
-    for i in range(n):
-        image = models.terms[first + i]
-        rounding = map_zonotope(image, terms, size, own.radii, own.generators[i])
-        error = models.bounds[first + i, ERROR] + rounding
-        own.errors[i] = error + drift[i] if error < INF else INF
-        for column in range(n + 1):
-            own.product[i, column] = error if column == n else 0.0
-        for j in range(n):
-            slope = image[size + j] / own.radii[j]
-            for column in range(n + 1 if abs(slope) < _STEEPEST else 0):
-                own.product[i, column] += (abs(slope) if column == n else slope) * linearised[
-                    j, column
-                ]
-    reduce_order(own.generators, count - n, own.errors, own.radii, own.costs)
-    for i in range(n):
-        for k in range(size):
-            terms[i, k] = models.terms[first + i, k]
-        for g in range(count):
-            terms[i, size + g] = own.generators[i, g] if g < count - n else 0.0
-        terms[i, size + count - n + i] = GROW * own.errors[i]
-        for column in range(n + 1):
-            value = own.product[i, column]
-            linearised[i, column] = value if column == n or abs(value) < _STEEPEST else 0.0
-
-
-@routine
-def _rough_substep(field: Field, work: Planning, h: float, remaining: float) -> tuple[int, float]:
-    """A first-order enclosure in ``work``: FLOWED and its length, or why there is none."""
-    failed = range_over(field.plain, work.start, work.ranges)
-    if failed != -1:
-        return failed, h
+def _rough_substep(field: Field, work: Planning, h: float, remaining: float) -> tuple[float, int]:
+    """The length of a first-order enclosure in ``work``, or 0; and what kept it from being
+    longer."""
+    obstacle = range_over(field.plain, work.start, work.ranges)
+    if obstacle != -1:
+        return 0.0, obstacle
+    obstacle = ESCAPED
     while h >= SHORTEST:
         h = even_length(h, remaining)
         failed = picard_box(
             field.plain, field.smooth.moves, work.start, h, work.enclosure, work.ranges
         )
         if failed == INFLATED:
-            return FLOWED, h
-        h *= 0.5
-    return failed if failed >= 0 else ESCAPED, h
+            return h, obstacle
+        h, obstacle = 0.5 * h, failed if failed >= 0 else ESCAPED
+    return 0.0, obstacle
 
 
 @routine
@@ -168,9 +128,7 @@ def integrate(
         models.terms, models.bounds, np.empty((len(models.terms), degree + 2)), stride, size
     )
     count, work = terms.shape[1] - size + variables - n, new_planning(smooth)
-    own = _Carrying(
-        np.empty(n), np.empty(n), np.empty((n, count)), np.empty(count), np.empty((n, n + 1))
-    )
+    own = new_carrying(n, count)
     curves, slopes, reaches = np.empty((most + 1, n, 2)), np.empty((n, 2)), np.empty((2, n, 2))
     terms, ends, linearised = terms.copy(), ends.copy(), np.empty((n, n + 1))
     tube, scratch = _new_tube(slices, len(probes)), np.empty(most + 1)
@@ -178,14 +136,17 @@ def integrate(
         for j in range(n + 1):
             linearised[i, j] = 1.0 if i == j else 0.0
     done, h, outcome, substeps = 0.0, pace.longest, FLOWED, 0
+    checked, obstacle = 0.0, TOO_STIFF
     while done < 1.0 and outcome == FLOWED:
         time = add_down(clock[LOWER], done), add_up(clock[UPPER], done)
         nearest = _NEAREST_FOR_A_SET if _begin(ends, inputs, time, n, work.start) else _NEAREST
         lengths = h, min(nearest, pace.rough), 1.0 - done
         order, h = plan_substep(smooth, basis, pace, work, lengths, most)
         if order == 0:
-            outcome, h = _rough_substep(field, work, min(h, pace.rough), 1.0 - done)
-            if outcome != FLOWED:
+            h, found_obstacle = _rough_substep(field, work, min(h, pace.rough), 1.0 - done)
+            obstacle = found_obstacle if found_obstacle >= 0 else obstacle
+            if h == 0.0:
+                outcome = found_obstacle
                 break
         for j in range(n):
             work.drift.after[j] = work.drift.after[j] if order else 0.0
@@ -202,12 +163,14 @@ def integrate(
         if not has_states:
             outcome = NO_STATES
             break
-        _carry(models, series, work.drift.after, terms, linearised, own)
+        carry(models, series, work.drift.after, terms, linearised, own)
         follow_faces(
             field.plain, work.start, work.enclosure, slopes, h, order == 0, work.ranges, reaches
         )
         found, substeps = flow_bounds(basis, terms, probes), substeps + 1
         outcome = _narrow(found, work.enclosure, reaches[1], pace.limit)
+        if outcome != FLOWED:
+            break
         if slices:
             when = done, done + h
             enter_substep(
@@ -219,5 +182,9 @@ def integrate(
             done + h,
             min(pace.longest, h * (_GROWTH if order < most - 1 else _CAUTIOUS_GROWTH)),
         )
-        outcome = TOO_STIFF if substeps >= MOST_SUBSTEPS else outcome
-    return Flowed(terms, linearised, ends, tube, outcome, substeps)
+        if substeps >= pace.most and done < 1.0:
+            outcome = obstacle
+        elif substeps % _CHECKED_EVERY == 0:
+            is_stuck = done - checked < _CHECKED_EVERY / MOST_SUBSTEPS and done < 1.0
+            outcome, checked, obstacle = obstacle if is_stuck else FLOWED, done, TOO_STIFF
+    return Flowed(terms, linearised, ends, tube, outcome, substeps, done)

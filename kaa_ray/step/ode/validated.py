@@ -28,12 +28,12 @@ from kaa_ray.step.ode.field import Ode
 from kaa_ray.step.ode.integrate import (
     ESCAPED,
     FLOWED,
-    MOST_SUBSTEPS,
     NO_STATES,
     TOO_STIFF,
     Flowed,
     integrate,
 )
+from kaa_ray.step.ode.pilot import allowance, usual_allowance
 from kaa_ray.step.ode.tube import Tube
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.reduce import reduce_pairs, split_objectives
@@ -42,7 +42,8 @@ from kaa_ray.templates.strategy import Context
 
 _SMALLER = 0.97  # A bundle with a row this narrow, beside its flow, has its pairs bounded.
 _MOST_CURVED_PAIRS = 12  # Up to this dimension, their polynomials have the degree 2.
-_PILOT_STEPS = 20
+# Inputs add a generator in every substep, so the zonotope gets at least this many.
+_VARYING_GENERATORS = 64
 _PAIR_GENERATORS = 4  # for each dimension
 
 
@@ -84,10 +85,14 @@ def _through_step(
         np.minimum(ends[:n, UPPER], box[:, UPPER], out=ends[:n, UPPER])
     if not (abs(ends[:n]) <= problem.limit).all() or (ends[:, LOWER] > ends[:, UPPER]).any():
         outcome = NO_STATES if (ends[:, LOWER] > ends[:, UPPER]).any() else ESCAPED
-        return Flowed(terms, np.empty((n, n + 1)), ends, np.empty((0, 0, 2)), outcome, 0)
-    flowed = integrate(
-        ode.field, ode.pace, basis, terms, probes, ends, ode.input_box, ode.clock(step), slices
-    )
+        return Flowed(terms, np.empty((n, n + 1)), ends, np.empty((0, 0, 2)), outcome, 0, 0.0)
+    pace, clock = ode.pace._replace(most=usual_allowance(ode)), ode.clock(step)
+    flowed = integrate(ode.field, pace, basis, terms, probes, ends, ode.input_box, clock, slices)
+    if flowed.substeps >= pace.most and (most := allowance(problem)) > pace.most:
+        pace = pace._replace(most=most)
+        flowed = integrate(
+            ode.field, pace, basis, terms, probes, ends, ode.input_box, clock, slices
+        )
     if update is not None:
         slopes = flowed.linearised[:, :n].copy()
         with np.errstate(all="ignore"):
@@ -96,32 +101,6 @@ def _through_step(
                 -1e100, 1e100
             )
     return flowed
-
-
-def usual_substeps(problem: Problem) -> float:
-    """In one step: as the middle of the initial set needs them over its first steps."""
-    ode, n = problem.ode, problem.dimension
-    assert ode is not None
-    counts, state, axes = [1], problem.start.frame.centre, np.eye(n)
-    for step in range(min(_PILOT_STEPS, problem.system.steps)):
-        terms, ends = np.zeros((n, 1 + 2 * n)), np.column_stack([state, state])
-        terms[:, 0] = state
-        flowed = integrate(
-            ode.field,
-            ode.pace,
-            monomial_basis(0, 1),
-            terms,
-            axes,
-            ends,
-            ode.input_box,
-            (float(step), float(step)),
-            0,
-        )
-        if flowed.outcome != FLOWED:
-            break
-        state = flowed.terms[:, 0]
-        counts.append(flowed.substeps)
-    return sum(counts) / len(counts)
 
 
 def field_errors(ode: Ode, step: int, bundle: Bundle, basis: Basis, terms: FlowTerms) -> Floats:
@@ -152,13 +131,17 @@ def flow_through(
     assert problem.ode is not None
     if _is_dropped(problem, bundle):
         return Stop("empty", step + 1)
-    flowed = _through_step(
-        problem, step, bundle, ranges, flow.basis, flow.terms, problem.ode.slices
-    )
+    terms, n = flow.terms, problem.dimension
+    if (
+        problem.ode.pace.vary
+        and (more := flow.basis.sizes[-1] + _VARYING_GENERATORS - terms.shape[1]) > 0
+    ):
+        terms = np.concatenate([terms[:, :-n], np.zeros((n, more)), terms[:, -n:]], axis=1)
+    flowed = _through_step(problem, step, bundle, ranges, flow.basis, terms, problem.ode.slices)
     if (outcome := flowed.outcome) == FLOWED:
         return flowed
     if outcome == TOO_STIFF:
-        return Stop("diverged", step + 1, f"it needs over {MOST_SUBSTEPS:,} substeps")
+        return Stop("diverged", step + 1, "it needs too many substeps")
     if outcome < 0:
         return Stop("empty" if outcome == NO_STATES else "diverged", step + 1)
     program = problem.ode.program
