@@ -97,10 +97,11 @@ def _affordable_flatness(gauge: Gauge, states: Sequence[LeanState], most: int) -
         terms = aligned_flow(basis, state.flow.terms, scales, gauge.flatness)
         row[: state.flow.variables] = flow_shape(basis, terms, scales).bends
     bends = np.nan_to_num(bends, posinf=0.0)
+    shares = max(2, *(state.flow.variables for state in states))  # They all share the flatness.
     flatness, allowed = gauge.flatness, _FRAGMENTS_FOR_A_TILE * most + 2 * len(states)
     while flatness > 0:
         with np.errstate(over="ignore"):
-            parts = np.sqrt(np.maximum(1.0, 2 * bends / flatness)).prod(axis=1)
+            parts = np.sqrt(np.maximum(1.0, shares * bends / flatness)).prod(axis=1)
         if np.minimum(parts, 2**_MOST_HALVINGS).sum() <= allowed:
             break
         flatness *= _COARSER

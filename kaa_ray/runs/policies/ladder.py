@@ -17,6 +17,7 @@ _DEAREST_STEP = 5_000  # Above this work for one step, too few pieces could be a
 # Halving the initial set goes first, with this share of an attempt's work. It is the better way
 # wherever it works soon. A step of a whole cell costs this much more than one of a lean piece.
 _HALVING_SHARE, _CELL_OVERHEAD = 0.15, 200
+_CRAWLING = 5  # A validated cell that is too large costs this much more, as its substeps shrink.
 
 
 def may_cut(problem: Problem, settings: Settings) -> bool:
@@ -59,6 +60,7 @@ class Ladder:
         if self.factor is None or leads or (self.factor == 1 and self.problem.has_switches):
             return self.factor is not None
         each = self.problem.system.steps * (sum(step_costs(self.problem)) + _CELL_OVERHEAD)
+        each *= 1 if self.problem.ode is None else _CRAWLING
         return 2 * cells * each >= _HALVING_SHARE * work_at(self.factor)
 
     def next_family(self, budget: Budget, time_share: float = 1.0) -> Family | None:
