@@ -67,6 +67,8 @@ def assert_gap_holds(flowpipe, witnesses):
     if flowpipe.gap is None:
         return
     model, oracle = flowpipe.model, Oracle(flowpipe.model)
+    if oracle.is_validated:
+        return  # test_true_flow.py compares these gaps with the exact widths.
 
     def real(names, member, *tables):
         return oracle.member({n: low for n, (low, _) in zip(names, member, strict=True)}, *tables)
@@ -125,7 +127,23 @@ def assert_parts_hold(case, paving):
             inputs = [oracle.draw(rng, box, ("inputs",), True) for _ in range(model.steps)]
             if None not in inputs:
                 truth = case.formula.truth(oracle.trajectory(start, inputs), model.steps)
-                assert truth > 0 if part.verdict == "safe" else truth == 0, part
+                may_fail_between = case.is_validated
+                assert truth > 0 if part.verdict == "safe" else truth == 0 or may_fail_between, part
+
+
+def assert_fails_in_time(case, found):
+    oracle, end, now = Oracle(case.model), Fraction(found.time), Fraction(0)
+    state = oracle.member({k: Fraction(repr(x)) for k, x in found.initial.items()}, *START)
+    try:
+        for values in found.inputs:
+            inputs = oracle.member({k: Fraction(repr(x)) for k, x in values.items()}, "inputs")
+            length = min(Fraction(found.hold), end - now)
+            state |= oracle.updated(state, inputs, now)
+            state, now = state | oracle.flowed(state, inputs, now, length), now + length
+    except OverflowError:
+        return
+    condition = case.formula.condition
+    assert condition.truth([state], 0, time=now) == 0
 
 
 def assert_verdict_holds(case, verdict):
@@ -135,7 +153,9 @@ def assert_verdict_holds(case, verdict):
         assert all(formula.truth(states, steps, room=room) > 0 for states in case.paths)
         if verdict.margin == np.inf:
             assert any("vacuous" in warning for warning in verdict.warnings)
-    if verdict.verdict == "unsafe":
+    if verdict.verdict == "unsafe" and case.is_validated:
+        assert_fails_in_time(case, verdict.counterexample)
+    elif verdict.verdict == "unsafe":
         assert formula.truth(replayed(case.model, verdict.counterexample), steps) == 0
     assert formula.has_untimed_atom == any("step 0 only" in text for text in verdict.warnings)
     if verdict.paving is not None:

@@ -55,6 +55,14 @@ def shortened(value):
     return value if short else to_fraction(to_mpf(value))
 
 
+def rounded(value):
+    """To 130 bits, which keeps a long sum quick."""
+    if max(value.numerator.bit_length(), value.denominator.bit_length()) < 200:
+        return value
+    with mpmath.workprec(130):
+        return to_fraction(to_mpf(value))
+
+
 @lru_cache(maxsize=1000)
 def _parsed(source):
     return ast.parse(source, mode="eval").body
@@ -117,7 +125,7 @@ class Oracle:
     def tick(self):
         """The time that a step takes."""
         if "dt" not in self.file:
-            return Fraction(1)
+            return evaluate(self.file.get("duration", 100), self.constants) / 100
         return self.file.get("substeps", 1) * evaluate(self.file["dt"], self.constants)
 
     def _laws(self, table, state, inputs, time):
@@ -132,10 +140,54 @@ class Oracle:
         return {name: shortened(value) for name, value in state.items()}
 
     def _once(self, state, inputs, time, substep):
-        if "next" in self.file:
+        if "ode" not in self.file:
             return self._laws("next", state, inputs, time)
-        dt = evaluate(self.file["dt"], self.constants)
+        dt = self.tick / self.file.get("substeps", 1)
         time += substep * dt
+        held = self.updated(state, inputs, time)
+        if self.is_validated:
+            return held | self.flowed(state | held, inputs, time, dt)
+        return held | self._discretised(state | held, inputs, time, dt)
+
+    def updated(self, state, inputs, time):
+        return self._laws("next", state, inputs, time) if "next" in self.file else {}
+
+    @property
+    def is_validated(self):
+        usual = "validated" if "duration" in self.file else "euler"
+        return self.file.get("integrator", usual) == "validated"
+
+    def flowed(self, state, inputs, time, length, depth=0):
+        """The ODE's solution to 21 digits, by Gragg, Bulirsch and Stoer's extrapolation. It loses
+        track where that does not converge, as across a switch."""
+        names, table = list(self.file["ode"]), []
+
+        def moved(start, by, point, when):
+            slopes = self._laws("ode", state | point, inputs, when)
+            return {x: rounded(start[x] + by * slopes[x]) for x in names}
+
+        try:
+            for level in range(1, 10):
+                h, before = length / (2 * level), {x: state[x] for x in names}
+                now = moved(before, h, before, time)
+                for k in range(1, 2 * level):
+                    before, now = now, moved(before, 2 * h, now, time + k * h)
+                row = [now]
+                for k, older in enumerate(table, 1):
+                    ratio = Fraction(level, level - k) ** 2 - 1
+                    row.append({x: row[-1][x] + (row[-1][x] - older[x]) / ratio for x in names})
+                change = max(abs(row[-1][x] - table[-1][x]) for x in names) if table else 1
+                if level > 3 and change <= max(map(abs, row[-1].values())) / 10**21:
+                    return row[-1]
+                table = row
+        except Undefined:  # Perhaps only the trial left the domain.
+            raise OverflowError from None
+        if depth == 2:
+            raise OverflowError
+        half = self.flowed(state, inputs, time, length / 2, depth + 1)
+        return self.flowed(state | half, inputs, time + length / 2, length / 2, depth + 1)
+
+    def _discretised(self, state, inputs, time, dt):
         slopes = [self._laws("ode", state, inputs, time)]
         if self.file.get("integrator") != "rk4":
             return {name: state[name] + dt * slope for name, slope in slopes[0].items()}

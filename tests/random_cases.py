@@ -83,6 +83,11 @@ class Case:
         self.is_stored = self.rng.random() < 0.15
         # Its shape is drawn now, and its comparisons once there are trajectories to aim them at.
         self._spec_seed = self.rng.random()
+        self.entries, self.options = random_models.in_continuous_time(
+            random.Random(f"flow {self.seed}"), self.entries, self.options
+        )
+        given = self.entries | self.options
+        self.is_validated = given.get("integrator") == "validated" or "duration" in given
         may_last = self.has_spec and not {"pave", "split"} & self.options.keys()
         if may_last and random.Random(f"forever {self.seed}").random() < 0.4:
             self.options |= {"forever": True, "time_limit": 0.5}
@@ -90,17 +95,19 @@ class Case:
     @cached_property
     def model(self):
         """As it is run."""
-        changes = {key: self.options.get(key) for key in ("steps", "scale", "set")}
+        changes = {key: self.options.get(key) for key in ("steps", "scale", "set", "integrator")}
         return kr.Model(**self.entries).with_changes(**changes)
 
     @cached_property
     def paths(self):
         steps = 40 if "forever" in self.options else None
-        return list(trajectories(self.model, 12, steps, seed=self.seed))
+        count, steps = (4, None) if self.is_validated else (12, steps)  # Their oracle is slow.
+        return list(trajectories(self.model, count, steps, seed=self.seed))
 
     def _formula(self, atoms, tick=1):
         rng = random.Random(self._spec_seed)
-        kind = Invariant if "forever" in self.options else Formula
+        # test_dense_specs.py has the other operators at every real time.
+        kind = Invariant if "forever" in self.options or self.is_validated else Formula
         return kind(rng, [atoms[k % len(atoms)] for k in range(15)], 2, tick)
 
     @cached_property
@@ -130,9 +137,11 @@ class Case:
         entries = self.entries
         found = {f"key {key}" for key, value in entries.items() if value is not None}
         found |= {f"integrator {entries['integrator']}"} if entries.get("integrator") else set()
+        found |= {"integrator validated"} if self.is_validated else set()
+        found |= {"sampled"} if "next" in entries and "ode" in entries else set()
         found |= {f"option {key}" for key in self.options}
         found |= {f"{key} {self.options[key]}" for key in CHOICES if key in self.options}
-        laws = " ".join((entries.get("next") or entries["ode"]).values())
+        laws = " ".join((entries.get("next", {}) | entries.get("ode", {})).values())
         found |= {f"function {name}" for name in re.findall(r"(\w+)\(", laws)}
         found |= {f"word {word}" for word in re.findall(r"\b(?:t|if|and|or|not)\b|==", laws)}
         found |= {f"operator {sign}" for sign in "+-*/^" if sign in laws}

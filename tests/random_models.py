@@ -153,6 +153,23 @@ def rounded(rng, found):
     return found
 
 
+def in_continuous_time(rng, found, options):
+    """Sometimes an ODE gets a digital controller, or is validated: by a key, or by an option."""
+    if "ode" not in found:
+        return found, options
+    if len(found["ode"]) > 1 and rng.random() < 0.2:
+        *plant, controller = found["ode"].items()
+        found = found | {"ode": dict(plant), "next": dict([controller])}
+    if rng.random() > 0.14 or ("next" in found and "substeps" in found):
+        return found, options
+    how = rng.choice(["key", "option", "duration"])
+    if how == "duration":
+        length = Fraction(1, 4) * found["steps"] * found.get("substeps", 1)
+        return found | {"steps": None, "integrator": None, "duration": float(length)}, options
+    chosen = {"integrator": "validated"}
+    return (found | chosen, options) if how == "key" else (found, options | chosen)
+
+
 def entries(rng, kind, steps=6):
     """The arguments of a Model with one to four variables, and any mix of its other features."""
     integrator, substeps = rng.choice([*["map"] * 4, None, "euler", "rk4"]), rng.random() < 0.2

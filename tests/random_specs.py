@@ -33,18 +33,21 @@ class Formula:
         inside = any(part.has_untimed_atom for part in self.parts)
         return self.op == "atom" or (self.op not in TEMPORAL and inside)
 
-    def truth(self, states, steps, now=0, room=0):
+    def truth(self, states, steps, now=0, room=0, time=None):
         """1, 0, or 1/2 where the trajectory ends too soon to tell. Each comparison must hold with
         ``room`` to spare."""
         if self.op == "atom":
             if now >= len(states) or states[now] is None:
                 return 0.5
-            gap = evaluate(self.left, {"t": now * self.tick} | states[now])
+            gap = evaluate(
+                self.left, {"t": now * self.tick if time is None else time} | states[now]
+            )
             gap -= evaluate(self.right, {})
             return int(RELATIONS[self.relation](gap, room if ">" in self.relation else -room))
 
         def at(part, step):
-            return self.parts[part].truth(states, steps, step, -room if self.op == "not" else room)
+            spare = -room if self.op == "not" else room
+            return self.parts[part].truth(states, steps, step, spare, time)
 
         first, last = self.window or (0, steps - self.inner - now)
         span = range(now + first, now + last + 1)

@@ -26,8 +26,15 @@ def command(
         rows = [["name", "variables", "steps", "description"]]
         for model, text in texts.items():
             entries = tomllib.loads(text)
-            laws = entries.get("ode") or entries["next"]
-            rows.append([model, str(len(laws)), str(entries["steps"]), entries["description"]])
+            laws = entries.get("ode", {}) | entries.get("next", {})
+            rows.append(
+                [
+                    model,
+                    str(len(laws)),
+                    str(entries.get("steps") or round(entries["duration"] / entries["dt"])),
+                    entries["description"],
+                ]
+            )
         print_table(rows)
     elif name in texts:
         print(texts[name], end="")

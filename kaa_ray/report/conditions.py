@@ -1,6 +1,7 @@
 """The parts of a spec that a figure can show: what each compares, and at which steps."""
 
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,8 @@ class Condition(NamedTuple):
     formula: Formula
     sign: float
     is_goal: bool
-    first: int
-    last: int
+    first: float  # in steps
+    last: float
 
     def names(self, view: View) -> list[str]:
         """The variables that it reads. The time is not one."""
@@ -45,7 +46,7 @@ class Condition(NamedTuple):
         return sides if len(names) > 1 or is_named else names
 
 
-def _conditions(part: Condition, steps: int) -> Iterator[Condition]:
+def _conditions(part: Condition, steps: int, unit: Fraction) -> Iterator[Condition]:
     formula = part.formula
     is_required = isinstance(formula, Comparison) or formula.op == (
         "and" if part.sign > 0 else "or"
@@ -56,14 +57,18 @@ def _conditions(part: Condition, steps: int) -> Iterator[Condition]:
         yield part
         return
     temporal = formula.op in TEMPORAL
-    start, end = formula.window or (0, steps if temporal else 0)
+    start, end = (
+        (float(unit * end) for end in formula.span)
+        if formula.span
+        else (0, steps if temporal else 0)
+    )
     for position, inner in enumerate(formula.parts):
         waits = formula.op == "until" and position == 0
         demanding = formula.op in ("always", "and") or waits
         is_goal = part.is_goal or (formula.op != "not" and demanding != (part.sign > 0))
         sign = -part.sign if formula.op == "not" else part.sign
         window = part.first + (0 if waits else start), min(steps, part.last + end)
-        yield from _conditions(Condition(inner, sign, is_goal, *window), steps)
+        yield from _conditions(Condition(inner, sign, is_goal, *window), steps, unit)
 
 
 def conditions_of(view: View) -> list[Condition]:
@@ -71,7 +76,9 @@ def conditions_of(view: View) -> list[Condition]:
     run = view.run
     assert run.model.system.formula is not None
     whole = Condition(run.model.system.formula, 1.0, False, 0, 0)
-    return list(_conditions(whole, max(run.model.steps, run.summary.steps)))[:_MOST_CONDITIONS]
+    return list(
+        _conditions(whole, max(run.model.steps, run.summary.steps), run.model.system.window_unit)
+    )[:_MOST_CONDITIONS]
 
 
 def _with_axes(margin: Expr, axes: dict[Expr, Expr]) -> Expr:

@@ -153,8 +153,10 @@ def draw_phase(
             **(dots if color is None else {"color": color}),
         )
     if view.paths.size:
-        paths = np.stack([view.along(name, view.paths).T for name in (x, y)], axis=2)
-        _draw_paths(ax, paths[:, window.start : window.stop], boxes)
+        paths = np.stack(
+            [view.along(name, view.paths, 1 / view.samples).T for name in (x, y)], axis=2
+        )
+        _draw_paths(ax, paths[:, window[0] * view.samples : window[-1] * view.samples + 1], boxes)
     if label is not None:
         ax.fill([], [], color=color or style.GREEN, alpha=0.6, label=style.label(label))
     if color is None and len(window) > 1:
@@ -186,15 +188,30 @@ def draw_time(ax: Any, view: View, name: str, color: Any = None, label: str | No
         np.maximum.reduceat(bounds[:, 1], steps),
     )
     times, text = view.tick * steps, label and style.label(label)
-    ax.fill_between(times, lower, upper, color=color, alpha=0.3, linewidth=0, label=text)
-    marker = "o" if len(steps) <= 40 else None
-    ax.plot(times, lower, times, upper, color=color, linewidth=1, marker=marker, markersize=3)
+    band: dict[str, Any] = {"color": color, "alpha": 0.3, "linewidth": 0, "label": text}
+    marker, tube = "o" if len(steps) <= 40 else None, view.tube(name)
+    if tube is None:
+        ax.fill_between(times, lower, upper, **band)
+    else:  # Each group's bounds hold from the step before its first to its last.
+        ends = np.minimum.reduceat(tube[:, 0], steps), np.maximum.reduceat(tube[:, 1], steps)
+        ax.fill_between(
+            view.tick * np.append(steps[1:] - 1, len(tube) - 1), *ends, step="pre", **band
+        )
+    # Between the steps of a validated run, a line would be no bound.
+    line = (
+        {"linewidth": 1, "marker": marker}
+        if tube is None
+        else {"linestyle": "", "marker": marker or "."}
+    )
+    size = 3 if marker else 1.5
+    ax.plot(times, lower, times, upper, color=color, markersize=size, **line)
     if len(unbounded := times[~np.isfinite(upper - lower)]):
         along_top = {"transform": ax.get_xaxis_transform(), "clip_on": False, "label": "no bound"}
         ax.plot(unbounded, np.ones(len(unbounded)), "^", color="0.3", **along_top)
     if view.paths.size:
         faint = {"color": "0.15", "linewidth": 0.3, "alpha": 0.25, "scalex": False, "scaley": False}
-        ax.plot(view.tick * np.arange(len(view.paths)), view.along(name, view.paths), **faint)
+        values = view.along(name, view.paths, 1 / view.samples)
+        ax.plot(view.tick / view.samples * np.arange(len(values)), values, **faint)
     if is_first and label is None:
         _steady(ax.yaxis, bounds)
     _over_time(ax, view, style.label(name))

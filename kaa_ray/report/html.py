@@ -1,6 +1,7 @@
 """One self-contained page for a folder of results."""
 
 import os
+import tomllib
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -139,12 +140,21 @@ def _heading(results: Catalog, entries: Sequence[Entry], axes: Sequence[str]) ->
             "has since been corrected could have touched them. Their remarks say how, and the "
             "figures include them. Repeat the command that wrote them to compute them again.</p>"
         )
-    if any("\n[ode]\n" in record["model_toml"] for record in records):
+    if any(map(_is_discretised, {record["model_toml"] for record in records})):
         body.append(
-            '<p class="note">For an ODE, the guarantee covers the discretised map, '
-            "not the differential equation.</p>"
+            '<p class="note">For an ODE that is not validated, the guarantee covers the '
+            "discretised map, not the differential equation. For that, use "
+            "<code>--integrator validated</code>.</p>"
         )
     return body
+
+
+def _is_discretised(model_toml: str) -> bool:
+    if "\n[ode]\n" not in model_toml:
+        return False
+    settings = tomllib.loads(model_toml.partition("\n[ode]\n")[0])
+    default = "validated" if "duration" in settings else "euler"
+    return bool(settings.get("integrator", default) != "validated")
 
 
 def _volumes(entries: Sequence[Entry], axes: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """A spec's regions and its counterexample, drawn over a flowpipe."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,12 +43,13 @@ def portrait_window(view: View, drawn: Sequence[str]) -> range:
     """A portrait has no axis of time, so it has only the steps at which its regions apply."""
     shown = _in_portrait(view, drawn)
     if view.counterexample is not None:
-        failed = len(view.counterexample) - 1
+        failed = view.failing_steps[-1]
         shown = [c for c in shown if c.first <= failed <= c.last] or shown
     if not shown:
         return range(view.last + 1)
     chosen = min(shown, key=lambda c: (c.is_goal, c.first - c.last))
-    return range(0 if chosen.is_goal else chosen.first, min(chosen.last, view.last) + 1)
+    first, last = 0 if chosen.is_goal else math.ceil(chosen.first), min(int(chosen.last), view.last)
+    return range(min(first, last), last + 1)
 
 
 def _paint(ax: Any, view: View, condition: Condition, mesh: Any, inside: Floats, note: str) -> None:
@@ -56,7 +58,7 @@ def _paint(ax: Any, view: View, condition: Condition, mesh: Any, inside: Floats,
     colour = style.GREEN if condition.is_goal else style.VERMILLION
     name, (first, last) = "goal" if condition.is_goal else "unsafe region", condition[-2:]
     if first or last < view.run.summary.steps:
-        name += f", step {first}" if first == last else f", steps {first} to {last}"
+        name += f", {view.stretch(first, last)}"
     ax.contourf(*mesh, inside, levels=[0, inside.max()], colors=[colour], alpha=0.16, zorder=1)
     if inside.min() < 0:
         edge = {"colors": [colour], "linewidths": 1, "linestyles": "--", "zorder": 4}
@@ -105,7 +107,7 @@ def _shade_over_time(ax: Any, view: View, name: str, last: int) -> None:
         steps = np.linspace(condition.first, condition.last, _RESOLUTION if field.is_timed else 2)
         values = np.linspace(*span, _RESOLUTION * (1 if field.is_timed else 5))
         inside = field.inside([values[:, None]], steps, _hidden_state(view))
-        steps[[0, -1]] += -0.4, 0.4
+        steps[[0, -1]] += np.array([-0.4, 0.4]) * (view.run.model.system.field is None)
         _paint(ax, view, condition, (view.tick * steps, values), inside, "")
     ax.set(xlim=times, ylim=span)
 
@@ -141,17 +143,19 @@ def _shade_portrait(ax: Any, view: View, drawn: Sequence[str]) -> None:
         _paint(ax, view, condition, mesh, depths, " (a slice)" * bool(field.hidden))
     ax.set(xlim=spans[0], ylim=spans[1])
     if len(window) <= view.last:
-        steps = f"step {window[0]}" if len(window) == 1 else f"steps {window[0]} to {window[-1]}"
-        ax.set_title(f"{steps}, as in the spec", loc="left", fontsize="small")
+        title = f"{view.stretch(window[0], window[-1])}, as in the spec"
+        ax.set_title(title, loc="left", fontsize="small")
 
 
 def annotate(ax: Any, view: View, drawn: Sequence[str]) -> None:
     """Add the spec's regions and the counterexample to a portrait or to bounds over time."""
     last = draw_certificate(ax, view, drawn)
     if (path := view.counterexample) is not None:
-        last = max(last, len(path) - 1)
-        columns = [view.tick * np.arange(len(path)), *(view.along(n, path)[:, 0] for n in drawn)]
-        first = min(portrait_window(view, drawn)[0], len(path) - 1) if len(drawn) > 1 else 0
+        steps = view.failing_steps
+        last, stride = max(last, math.ceil(steps[-1])), steps[1] if len(steps) > 1 else 1.0
+        columns = [view.tick * steps, *(view.along(name, path, stride)[:, 0] for name in drawn)]
+        start = min(portrait_window(view, drawn)[0], steps[-1]) if len(drawn) > 1 else 0
+        first = int(np.searchsorted(steps, start))
         x, y = (column[first:] for column in columns[-2:])
         ax.plot(x, y, color=style.VERMILLION, linewidth=1.5, zorder=5, label="counterexample")
         cross = {"markeredgecolor": "white", "markersize": 9, "zorder": 6}

@@ -12,8 +12,9 @@ import numpy as np
 from kaa_ray import limits
 from kaa_ray.errors import InputError, shorten
 from kaa_ray.model.evaluate import output_intervals
-from kaa_ray.model.expression import Expr, linear_form, names_in, postorder
-from kaa_ray.model.system import System
+from kaa_ray.model.expression import Expr, linear_form, names_in, postorder, substitute, symbol
+from kaa_ray.model.lowering import lower
+from kaa_ray.model.system import CLOCK, System
 from kaa_ray.model.tape import at_step
 from kaa_ray.numerics.arrays import LOWER, UPPER
 from kaa_ray.numerics.jit import Floats
@@ -152,6 +153,19 @@ class _Step:
             for half in self._output.halves(bundle, widths):
                 push(half, self._measured(half, ends, halvings))
             halvings -= 1
+
+
+def output_tube(run: Outcome, output: object, boxes: Floats) -> Floats:
+    """The same at all times since the step before, over the ``boxes`` of a validated run's tube."""
+    system, steps = run.model.system, np.arange(len(boxes), dtype=float)
+    timed = substitute([read_output(run.model, output)], system.time_at(symbol(CLOCK)))
+    tape, inputs = (
+        lower(timed, (*system.variables, *system.inputs, CLOCK)).tape,
+        cover_inputs(system.input_set.outer)[0],
+    )
+    times = np.column_stack([(steps - 1).clip(0), steps])[:, None]
+    parts = boxes, np.broadcast_to(inputs, (len(boxes), *inputs.shape)), times
+    return output_intervals(tape, np.concatenate(parts, axis=1))[:, 0]
 
 
 def output_bounds(run: Outcome, output: object, last_step: int | None = None) -> Floats:

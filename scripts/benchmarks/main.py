@@ -12,6 +12,7 @@ from pathlib import Path
 
 import beside_sapo
 import cutting
+import flows
 import forever
 import on_ray
 import one_process
@@ -29,6 +30,7 @@ SECTIONS = {
     "hard-tasks": cutting.hard_tasks,
     "population-on-ray": cutting.population_on_ray,
     "forever": forever.proofs,
+    "flows": flows.flows,
     "growth": one_process.growth,
     "kernel": one_process.hottest_kernel,
     "workers": on_ray.workers,
@@ -45,6 +47,7 @@ def main() -> None:
     parser.add_argument(
         "--sapo-examples", metavar="DIR", type=Path, help="its folder of .sil examples"
     )
+    parser.add_argument("--flowstar", metavar="PROGRAM", help="one that calls Flow*: see flows.py")
     parser.add_argument(
         "--only",
         nargs="+",

@@ -35,12 +35,15 @@ FEATURES = {
     *(f"irrational {table}" for table in ("initial", "parameters", "inputs")),
     *(f"round {table}" for table in ("initial", "parameters", "inputs")),
     *("oblique initial", "oblique inputs", "flat initial"),
-    *("weak assumption", "strict assumption", "stored"),
+    *("weak assumption", "strict assumption", "stored", "sampled"),
 }
 _SPECS = {f for f in FEATURES if f.startswith("spec ") or f.endswith(" spec")}
+_WAITING = {"spec eventually", "spec until", "spec ["}
 # No feature of one of a row's groups can stand beside a feature of another.
 EXCLUSIVE = [
-    [{"key next"}, {"key ode", "key dt", *(f for f in FEATURES if "integrator" in f)}],
+    [{"key duration"}, {"key steps", "key integrator", "option integrator"}],
+    [{"key duration"}, {"integrator euler"}, {"integrator rk4"}],
+    [{"key duration", "integrator validated", "option integrator"}, _WAITING],
     [{f"integrator {name}"} for name in INTEGRATORS],
     *([{f"{key} {word}"} for word in words] for key, words in CHOICES.items()),
     [{"option pca", "option linear"}, {"option static"}, {"option random", "option seed"}],
@@ -50,7 +53,7 @@ EXCLUSIVE = [
     [{"option tolerance"}, {"option pave", "option undecided", *_SPECS}],
     [{"option forever"}, {"option tolerance"}],
     [{"option forever"}, {"option pave", "option undecided", "option split"}],
-    [{"option forever"}, {"spec eventually", "spec until", "spec ["}],
+    [{"option forever"}, _WAITING],
     [{"key spec"}, {"option spec"}],
     [{"weak assumption"}, {"strict assumption"}],
 ]
