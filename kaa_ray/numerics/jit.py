@@ -119,13 +119,13 @@ def clock_stopped() -> Iterator[None]:
 
 
 @contextmanager
-def first_compilation(module: str) -> Iterator[bool]:
-    """Yields True to one process of this machine, once, for the kernels that a module imports."""
-    marker = _folder_of(module).with_suffix(".compiled")
+def first_compilation(module: str, which: str) -> Iterator[bool]:
+    """Yields True to one process of this machine, once, for some kernels that a module imports."""
+    marker = _folder_of(module).with_suffix(f".{which}")
     if marker.exists():
         yield False
         return
-    _log.info("Compiling the kernels for this machine. This happens once, and takes about 40 s.")
+    _log.info(f"Compiling the {which} kernels for this machine, once. It may take a minute.")
     with clock_stopped(), _locked(marker):
         yield not marker.exists()
         marker.touch()

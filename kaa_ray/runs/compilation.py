@@ -1,7 +1,8 @@
-"""Compiles every kernel at first use, on two cores."""
+"""Compiles the kernels on two cores: the common ones at first use, and the others when needed."""
 
 import subprocess
 import sys
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,13 +19,15 @@ from kaa_ray.pieces.merging import Gauge, enclosed, merged
 from kaa_ray.pieces.population import Population
 from kaa_ray.pieces.rows import rows_of_strides
 from kaa_ray.readers.model import Model
-from kaa_ray.sets.thinning import Slabs
+from kaa_ray.sets.thinning import Slabs, tighten
 from kaa_ray.step.fixed_steps import fixed_steps
 from kaa_ray.step.flow import advance_flow, flow_bounds, is_spent, start_flow
-from kaa_ray.step.image import NOTHING, plan_work, solve
+from kaa_ray.step.image import NO_PAIRS, NOTHING, plan_work, solve
 from kaa_ray.step.lean import DONE, Limits, Stride, lean_of, lean_step, lean_steps
 from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.reduce import reduce_pairs
+from kaa_ray.step.shortcuts.matrix import AffineMap
+from kaa_ray.step.shortcuts.rest import Rest, may_rest
 from kaa_ray.step.switches import open_switch
 from kaa_ray.step.transform import first_state, initial_state, transform
 from kaa_ray.templates.automatic import Automatic
@@ -32,6 +35,8 @@ from kaa_ray.templates.strategy import Context
 from kaa_ray.trajectories.affine_replay import AffineReplay
 from kaa_ray.trajectories.replay import Replay
 from kaa_ray.trajectories.sensitivity import sensitivities
+
+_Job = Callable[[Problem], None]
 
 
 def _example() -> Problem:
@@ -46,41 +51,49 @@ def _optimisers(problem: Problem) -> None:
     advance_flow(function.tape, flow.basis, flow.terms, ranges)
     is_spent(flow_bounds(flow.basis, flow.terms, bundle.directions), bundle.lower, bundle.upper, 2)
     solve(function, plan_work(bundle, ranges, bundle.directions, None))
-    fixed_steps(problem, bundle, 1)
 
 
 def _geometry(problem: Problem) -> None:
-    tape, bundle, boxes = problem.function.tape, problem.start, np.zeros((1, 2, 2))
+    tape, bundle = problem.function.tape, problem.start
     context, ranges = Context(0, bundle, True, tape, NOTHING), np.zeros((len(tape.code), 2))
     plan_work(bundle, ranges, bundle.directions, context.jacobian)
-    reduce_pairs(
-        tape.outputs, ranges, bundle.directions, np.zeros((1, 2, 1, 2)), NOTHING, NOTHING, 1.0
-    )
+    reduce_pairs(tape.outputs, ranges, bundle.directions, *NO_PAIRS, NOTHING, 1.0)
     Automatic().step(first_state(problem, bundle).history, context)
-    context.image(context.support_points)
-    _ = bundle.tightened(), bundle.volume, bundle.projection(0, 1)
+    tighten(bundle.directions, bundle.lower.copy(), bundle.upper.copy(), 2)
+    _ = bundle.ranges(bundle.directions), bundle.volume, context.image(bundle.lower)
+    rest, carried = Rest(True, np.zeros(2)), np.zeros((2, 3))
+    may_rest(rest.after(0, carried, bundle, bundle), 0, carried)
+    sensitivities(tape, np.zeros((1, 2, 2)), np.zeros((1, 0, 2)), np.zeros((1, 2, 2)))
+
+
+def _replays(problem: Problem) -> None:
+    Replay(problem.function.tape, np.zeros((1, 2, 2)), np.zeros((1, 1, 0, 2))).advance(1)
+
+
+def _extras(problem: Problem) -> None:
+    """Small kernels, for other options, specs and figures."""
+    tape, bundle, boxes = problem.function.tape, problem.start, np.zeros((1, 2, 2))
+    _ = Context(0, bundle, True, tape, NOTHING).support_points, bundle.projection(0, 1)
     decompose(bundle.directions)
-    sensitivities(tape, boxes, np.zeros((1, 0, 2)), boxes)
     output_intervals(tape, boxes)
     evaluate_steps(tape, boxes)
-    Replay(tape, boxes, np.zeros((1, 1, 0, 2))).advance(1)
+    identity = AffineMap(np.eye(2, 3), np.zeros((2, 3)))
+    AffineReplay(identity, boxes, np.zeros((1, 0, 2))).advance(1)
 
 
 def _cuts(problem: Problem) -> None:
-    """What few runs need. It is compiled with the rest, but loaded at its first use."""
     lean, scales = lean_of(problem), np.ones(2)
     state = Population.begin(problem, Fineness(1.0, 1, ())).pieces[0].state
     open_switch(problem.function.tape, np.zeros((len(lean.reads_state), 2)), lean.reads_state)
     halves = Cutter(lean, None, scales, 0.0).straighter(state)
     tiles = merged(Gauge(problem, scales, -1.0), halves, 2, InProcess()).tiles
     enclosed((problem, tiles[0]), InProcess())
-    AffineReplay(problem.function.tape, np.zeros((1, 2, 2)), np.zeros((1, 0, 2))).advance(1)
     start = problem.start
     block = Slabs(start.directions[None], start.lower[None], start.upper[None])
     rows_of_strides(0, 0, [Stride(state, block, DONE)], start.templates)
 
 
-def _rounds() -> None:
+def _rounds(_: Problem) -> None:
     model = Model(next={"x": "x", "y": "y"}, initial={"x^2 + y^2": (0, 1)}, steps=1)
     problem = Problem(model, Algorithm(Automatic()))
     transform(problem, initial_state(problem, problem.start), solve)
@@ -93,12 +106,21 @@ def _lean_steps(problem: Problem) -> None:
     lean_steps(lean_of(problem), state, 1, limits)
 
 
-def _compile_all(problem: Problem) -> None:
+def _static_steps(problem: Problem) -> None:
+    fixed_steps(problem, problem.start, 1)
+
+
+def _compile(which: str, here: Sequence[_Job], beside: Sequence[_Job]) -> None:
+    """Does nothing if this machine has these kernels already."""
+    with jit.first_compilation(__name__, which) as needed:
+        if needed:
+            _side_by_side(_example(), here, beside)
+
+
+def _side_by_side(problem: Problem, here: Sequence[_Job], beside: Sequence[_Job]) -> None:
     root = str(Path(__file__).resolve().parents[2])
-    code = (
-        f"import sys; sys.path.append({root!r}); "
-        f"from {__name__} import _cuts, _example, _geometry; "
-        "_geometry(_example()); _cuts(_example())"
+    code = f"import sys; sys.path.append({root!r}); import {__name__} as jobs" + "".join(
+        f"; jobs.{job.__name__}(jobs._example())" for job in beside
     )
     # The helper only saves time: what it does not finish is compiled here.
     quiet: dict[str, Any] = {
@@ -110,32 +132,35 @@ def _compile_all(problem: Problem) -> None:
         [sys.executable, "-P", "-c", code], env=jit.child_environment(), **quiet
     ) as helper:
         try:
-            _optimisers(problem)
-            _lean_steps(problem)
-            _rounds()
+            for job in here:
+                job(problem)
             helper.wait()
         finally:
             helper.kill()
-    _geometry(problem)
-    _cuts(problem)
+    for job in beside:
+        job(problem)
+
+
+@cache
+def _compile_common_kernels() -> None:
+    _compile("common", [_optimisers, _replays], [_geometry])
 
 
 @cache
 def compile_kernels() -> None:
-    """Does nothing if this machine has the kernels already."""
-    with jit.first_compilation(__name__) as needed:
-        if needed:
-            _compile_all(_example())
+    """All of them, so that nothing waits later."""
+    _compile_common_kernels()
+    _compile("remaining", [_lean_steps, _static_steps, _rounds], [_cuts, _extras])
 
 
 @cache
 def load_kernels() -> None:
-    """Have the kernels in memory, so that this process can start work at once."""
-    compile_kernels()
+    """Have those of a default run in memory. Each other one is compiled or loaded as it is used."""
+    _compile_common_kernels()
     with jit.clock_stopped():
         problem = _example()
-        _optimisers(problem)
-        _geometry(problem)
+        for job in (_optimisers, _geometry, _replays):
+            job(problem)
 
 
 def load_cutting_kernels() -> None:

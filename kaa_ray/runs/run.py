@@ -10,6 +10,7 @@ from kaa_ray.numerics.jit import clock
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
+from kaa_ray.runs.compilation import compile_kernels
 from kaa_ray.runs.policy import Budget, Examiner, Policy, Progress
 from kaa_ray.runs.request import Request
 from kaa_ray.runs.summary import Summary
@@ -153,6 +154,8 @@ class Run:
                 trials(executor)
                 return []
             if trials:
+                if any(trial.family.fineness for trial in trials):
+                    compile_kernels()  # Cutting needs most of the rest.
                 self.running = [Member(family, examiner) for family, examiner in trials]
                 self.kept.rows |= {t.family.key: [] for t in trials if not t.family.cut_inputs}
                 self.trials_began = self.elapsed

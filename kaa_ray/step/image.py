@@ -21,6 +21,8 @@ from kaa_ray.step.reduce import reduce_pairs, split_objectives
 
 NOTHING: Floats = np.empty((0, 2))
 EVERY_PAIR: Flags = np.empty((1, 0), dtype=np.bool_)
+# In place of a solver's result, for the tight method with no parallelotope.
+NO_PAIRS: tuple[Floats, Floats] = np.empty((0, 0, 2, 2)), np.array([[-np.inf, np.inf]])
 _MOST_INPUT_COVERS = 12
 
 

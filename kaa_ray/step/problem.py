@@ -22,6 +22,7 @@ from kaa_ray.step.flow import bending_variables
 from kaa_ray.step.image import Function, cover_inputs
 from kaa_ray.step.ode.field import Ode
 from kaa_ray.step.round.flow import Rounds
+from kaa_ray.step.shortcuts.matrix import AffineMap, affine_map
 from kaa_ray.templates.static import FixedTemplates
 from kaa_ray.templates.strategy import TemplateStrategy
 
@@ -117,6 +118,11 @@ class Problem:
         """Whether each step of a validated model begins with an update."""
         laws = zip(self.system.laws, self.system.variables, strict=True)
         return self.ode is not None and any(law is not symbol(name) for law, name in laws)
+
+    @cached_property
+    def affine(self) -> AffineMap | None:
+        """A step as a matrix, if it is one."""
+        return affine_map(self.program) if self.ode is None else None
 
     @property
     def update(self) -> Tape | None:

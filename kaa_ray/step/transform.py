@@ -7,15 +7,18 @@ import numpy as np
 from kaa_ray.errors import InputError
 from kaa_ray.model.tape import Tape, at_step
 from kaa_ray.numerics.jit import Flags, Floats, Ints
-from kaa_ray.sets.bundle import Bundle
-from kaa_ray.sets.generators import generator_forms
+from kaa_ray.sets.bundle import HULL_DIMENSIONS, Bundle
+from kaa_ray.sets.generators import Form, generator_forms
 from kaa_ray.sets.thinning import tighten
 from kaa_ray.step.domain import OutOfDomain, proved_ranges
 from kaa_ray.step.flow import Flow, advance_flow, flow_bounds, is_spent, start_flow
-from kaa_ray.step.image import EVERY_PAIR, NOTHING, Solver, plan_work
+from kaa_ray.step.image import EVERY_PAIR, NO_PAIRS, NOTHING, Solver, plan_work
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.reduce import EMPTY, UNBOUNDED, reduce_pairs
 from kaa_ray.step.round.flow import RoundFlow
+from kaa_ray.step.shortcuts.affine_flow import AffineFlow
+from kaa_ray.step.shortcuts.rest import Rest, may_rest
+from kaa_ray.templates.automatic import Automatic, cutting_rows
 from kaa_ray.templates.strategy import Context
 
 
@@ -23,14 +26,15 @@ class State(NamedTuple):
     """All that a run needs in order to go on, and so a checkpoint.
 
     ``history`` is the strategy's state. ``intact`` is the last step up to which no assumption
-    has dropped a state.
+    has dropped a state. With no ``rest``, the pairs are bounded at every step.
     """
 
     step: int
     bundle: Bundle
     history: Any
-    flow: Flow | RoundFlow | None
+    flow: Flow | RoundFlow | AffineFlow | None
     intact: int
+    rest: Rest | None = None
 
 
 class Stop(NamedTuple):
@@ -62,12 +66,30 @@ def first_state(problem: Problem, bundle: Bundle) -> State:
     return State(0, bundle, history, None, 0)
 
 
+def _first_rest(problem: Problem, bundle: Bundle) -> Rest | None:
+    """None if the pairs must never rest: they were asked for, or the flow starts from a larger set
+    than theirs, so that they know something which it does not."""
+    algorithm = problem.algorithm
+    asked = algorithm.optimizer, algorithm.transform, algorithm.precision, algorithm.max_boxes
+    if asked != ("auto", "afo", None, None) or problem.system.input_set.outer.oblique:
+        return None
+    # Up to this dimension, the default's templates show in volumes and pictures.
+    heeds = problem.dimension <= HULL_DIMENSIONS or algorithm.templates != Automatic()
+    fixed = np.zeros(len(problem.fixed_directions))
+    return None if cutting_rows(bundle.frame).any() else Rest(heeds, fixed)
+
+
 def initial_state(problem: Problem, bundle: Bundle) -> State:
     """For the initial states in a bundle. Others may be lost, where the initial set is round."""
     state, rounds = first_state(problem, bundle), problem.rounds
-    if rounds is None or not problem.tight or problem.ode:
+    if not problem.tight or problem.ode:
         return state
-    return state._replace(flow=rounds.initial_flow(bundle, problem.function.input_box))
+    input_box, flow = problem.function.input_box, None
+    if rounds is not None:
+        return state._replace(flow=rounds.initial_flow(bundle, input_box))
+    if problem.affine is not None:
+        flow = AffineFlow.start(_frame_form(bundle), input_box, problem.fixed_directions)
+    return state._replace(flow=flow, rest=_first_rest(problem, bundle))
 
 
 def with_templates(problem: Problem, chosen: Any) -> tuple[Floats, Ints]:
@@ -94,17 +116,25 @@ def own_pairs(before: Ints, after: Ints, directions: int) -> Flags:
     return wanted
 
 
+def _frame_form(bundle: Bundle) -> Form:
+    rows = bundle.frame.rows[None]
+    return np.asarray(generator_forms(bundle.directions, bundle.lower, bundle.upper, rows)[0])
+
+
 def restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
     """The identity on the bundle's smallest parallelotope."""
-    form = generator_forms(bundle.directions, bundle.lower, bundle.upper, bundle.frame.rows[None])
-    return start_flow(form[0], problem.bending, problem.nodes)
+    return start_flow(_frame_form(bundle), problem.bending, problem.nodes)
 
 
 def _carried(
     problem: Problem, state: State, tape: Tape, ranges: Floats, directions: Floats
-) -> tuple[Flow | RoundFlow, Floats]:
+) -> tuple[Flow | RoundFlow | AffineFlow, Floats]:
     """The flow a step later, and its bounds."""
     flow = state.flow or restarted_flow(problem, state.bundle)
+    if isinstance(flow, AffineFlow):
+        assert problem.affine is not None
+        flow = flow.advanced(problem.affine, problem.fixed_directions)
+        return flow, flow.bounds(directions)
     if problem.rounds is not None and isinstance(flow, Flow):
         flow = problem.rounds.flow(flow, problem.function.input_box)
     if isinstance(flow, RoundFlow):
@@ -134,7 +164,7 @@ def settle(
 
 def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
     """TransformBundle. Only ``solver`` differs between this process and a cluster."""
-    step, bundle, history, flow, intact = state
+    step, bundle, history, flow, intact, rest = state
     system, function = problem.system, problem.function.at(step)
     try:
         ranges = proved_ranges(
@@ -158,15 +188,25 @@ def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
     if problem.algorithm.transform == "ofo":
         wanted = own_pairs(bundle.templates, templates, len(directions))
 
-    pairs, supports = solver(function, plan_work(bundle, ranges, directions, linear_map, wanted))
+    def reduced(pairs: Floats, supports: Floats) -> tuple[Bundle, int]:
+        lower, upper, outcome = reduce_pairs(
+            function.tape.outputs, ranges, directions, pairs, supports, carried, problem.limit
+        )
+        return Bundle(directions, lower, upper, templates), outcome
 
-    lower, upper, outcome = reduce_pairs(
-        function.tape.outputs, ranges, directions, pairs, supports, carried, problem.limit
-    )
-    bounded = Bundle(directions, lower, upper, templates)
-    following, dropped = settle(problem, bounded, outcome, step + 1, len(lower) * problem.tight)
+    if rest is not None and may_rest(rest, step, carried):
+        following, dropped = settle(problem, *reduced(*NO_PAIRS), step + 1, 0)
+    else:
+        found = solver(function, plan_work(bundle, ranges, directions, linear_map, wanted))
+        tightened = len(directions) * problem.tight
+        following, dropped = settle(problem, *reduced(*found), step + 1, tightened)
+        if rest is not None and isinstance(following, Bundle):
+            rest = rest.after(step, carried, reduced(*NO_PAIRS)[0], following)
     if isinstance(following, Stop):
         return following
     if flow is not None and is_spent(carried, following.lower, following.upper, problem.dimension):
         flow = None
-    return State(step + 1, following, history, flow, intact + (intact == step and not dropped))
+    if flow is None or dropped:  # From now on, the bundle knows more than the flow.
+        rest = None
+    intact += intact == step and not dropped
+    return State(step + 1, following, history, flow, intact, rest)

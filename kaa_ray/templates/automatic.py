@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Floats
+from kaa_ray.numerics.jit import Flags, Floats
 from kaa_ray.sets.bundle import HULL_DIMENSIONS
+from kaa_ray.sets.frame import Frame
 from kaa_ray.templates.directions import (
     Matrices,
     axis_scales,
@@ -22,12 +23,22 @@ from kaa_ray.templates.strategy import Context, TemplateStrategy
 _STURDY, _FAITHFUL = 2 / 7, 2 / 1000
 _MOST_INITIAL_TEMPLATES = 8  # Each keeps more faces of the initial set, and costs at every step.
 _CLEARLY_INSIDE = 1 - 1e-6  # A face that only touches the frame is not worth a template.
+# Above this only the box is kept. At 200, the templates of 1,000 steps would take a gigabyte.
+_MOST_DIMENSIONS = 100
 
 
 class Carried(NamedTuple):
     templates: Matrices  # the sturdy one, the faithful one, and those of the initial faces
     least_sines: Floats  # for each, the sine below which it is orthogonalised
     recent: tuple[Floats, ...]  # the last step's templates that live for one more
+
+
+def cutting_rows(frame: Frame) -> Flags:
+    """Which of a bundle's rows cut its frame. With none, the set is that parallelotope."""
+    reach = np.abs(frame.slopes).sum(axis=0) * _CLEARLY_INSIDE - frame.noise
+    cuts_frame: Flags = np.minimum(frame.upper, -frame.lower) < reach
+    cuts_frame[frame.rows] = False
+    return cuts_frame
 
 
 @dataclass(frozen=True)
@@ -40,9 +51,7 @@ class Automatic(TemplateStrategy):
 
     def init(self, context: Context) -> Carried:
         bundle, frame = context.bundle, context.bundle.frame
-        reach = np.abs(frame.slopes).sum(axis=0) * _CLEARLY_INSIDE - frame.noise
-        cuts_frame = np.minimum(frame.upper, -frame.lower) < reach
-        cuts_frame[frame.rows] = False
+        cuts_frame = cutting_rows(frame)
         faces = [rows for rows in bundle.templates if cuts_frame[rows].any()]
         chosen = np.array([frame.rows, frame.rows, *faces[:_MOST_INITIAL_TEMPLATES]])
         sines = np.array([_STURDY] + [_FAITHFUL] * (len(chosen) - 1))
@@ -50,7 +59,7 @@ class Automatic(TemplateStrategy):
 
     def step(self, state: Carried, context: Context) -> tuple[Carried, list[Floats]]:
         bundle, n = context.bundle, context.bundle.dimension
-        if n == 1:
+        if not 1 < n <= _MOST_DIMENSIONS:
             return state, []
         scales = axis_scales(bundle.lower, bundle.upper, n)
         shape = mapped_generators(bundle.frame.generators, context.jacobian)

@@ -21,6 +21,7 @@ from kaa_ray.trajectories.samples import Sampler, Witness
 
 _VERTICES = 32  # of a polytope that is no box
 _CHEAP_DIMENSION = 10  # Up to here zonotopes help too. They are better where the states explode.
+_BLOCK_VALUES = 200_000  # Replayed at once, which bounds memory.
 _SHORT_OF = 1 - 1e-9  # Covers the rounding of sums of up to a million terms of one sign.
 _INSIDE = 1 - Fraction(1, 10**15)  # Far more than an ellipsoid and its radii are rounded outward.
 
@@ -46,12 +47,10 @@ class _Choices(NamedTuple):
 
 def is_affine(problem: Problem) -> bool:
     """Whether superposition applies. It does not to a part of an ellipsoid."""
-    if problem.ode is not None:
-        return False
-    program, regions = problem.program, (problem.system.start, problem.system.input_set)
+    regions = problem.system.start, problem.system.input_set
     if any(region.ellipsoids and not region.whole_ellipsoids for region in regions):
         return False
-    return program.degree in (0, 1) and program.tape.clock < 0 and not problem.assumptions
+    return problem.affine is not None and not problem.assumptions
 
 
 def _centred(region: Region, member: Member) -> Member:
@@ -94,8 +93,9 @@ def _corners(sampler: Sampler) -> list[Witness]:
 
 
 def affine_boxes(sampler: Sampler, steps: int) -> Iterator[Floats] | None:
-    """As ``inner_boxes`` gives them. None if the model's sets show no real point."""
-    if not (witnesses := _corners(sampler)):
+    """As ``inner_boxes`` gives them. None if the model has no matrix, or shows no real point."""
+    affine = sampler.grid.problem.affine
+    if affine is None or not (witnesses := _corners(sampler)):
         return None
     system, (start, (held, *_)), others = sampler.grid.problem.system, witnesses[0], witnesses[1:]
     start, held = _centred(system.start, start), _centred(system.input_set, held)
@@ -106,19 +106,20 @@ def affine_boxes(sampler: Sampler, steps: int) -> Iterator[Floats] | None:
     first_boxes = np.array(list(map(enclosing_box, firsts)))
     input_boxes = np.array(list(map(enclosing_box, inputs))).reshape(len(inputs), 1, -1, 2)
     tape = sampler.grid.problem.function.tape
-    replays: list[AffineReplay | Replay] = [AffineReplay(tape, first_boxes, input_boxes[:, 0])]
+    replays: list[AffineReplay | Replay] = [AffineReplay(affine, first_boxes, input_boxes[:, 0])]
     if len(start) <= _CHEAP_DIMENSION:
         replays.append(Replay(tape, first_boxes, input_boxes))
-    return _superposed(replays, starts, pushes, steps)
+    block = max(1, min(BLOCK, _BLOCK_VALUES // first_boxes.size))
+    return _superposed(replays, starts, pushes, steps, block)
 
 
 def _superposed(
-    replays: list[AffineReplay | Replay], starts: _Choices, pushes: _Choices, steps: int
+    replays: list[AffineReplay | Replay], starts: _Choices, pushes: _Choices, steps: int, block: int
 ) -> Iterator[Floats]:
     """A replay has the base, then the other starts, and then the inputs that last one step."""
     done, pushed = 0, np.zeros(1)
     while not done or done < steps:
-        count = min(BLOCK if done else 1, steps - done)
+        count = min(block if done else 1, steps - done)
         both = np.array([replay.advance(count)[:, min(done, 1) :] for replay in replays])
         boxes = np.stack([both[..., LOWER].max(axis=0), both[..., UPPER].min(axis=0)], axis=-1)
         for replay in replays:

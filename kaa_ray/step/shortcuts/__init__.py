@@ -1,0 +1,1 @@
+"""Steps that need less than the whole of TransformBundle."""
