@@ -8,11 +8,13 @@ from kaa_ray.pieces.rows import Rows, measure
 from kaa_ray.step.fixed_steps import fixed_steps, is_fixed
 from kaa_ray.step.image import Solver
 from kaa_ray.step.problem import Problem
+from kaa_ray.step.shortcuts.resting_steps import is_resting, resting_steps
 from kaa_ray.step.transform import State, Stop, transform
 
 # A step that is this quick made no Ray task, and the next ones would not either.
 _CHEAP_STEP_SECONDS = 2e-4
 _CHEAP_STEPS_AT_ONCE = 200
+_RESTING_SECONDS = 0.05  # A compiled loop of resting steps returns after about this long.
 
 
 class Piece(NamedTuple):
@@ -57,6 +59,10 @@ def advance(
             bundles += fixed_steps(problem, state.bundle, count)
             step = first_step + len(bundles) - 1
             state = state._replace(step=step, bundle=bundles[-1], intact=step)
+        elif state.step < last_step and is_resting(problem, state):
+            affordable = int(_RESTING_SECONDS / (now - before + _CHEAP_STEP_SECONDS))
+            state, more = resting_steps(problem, state, min(affordable, last_step - state.step))
+            bundles += more
     computed = clock()
     rows = measure(piece.number, bundles, first_step, problem.tight, vertices)
     return Piece(piece.number, state, stop), Stretch(rows, clock() - computed)

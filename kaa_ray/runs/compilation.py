@@ -28,8 +28,9 @@ from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.reduce import reduce_pairs
 from kaa_ray.step.shortcuts.matrix import AffineMap
 from kaa_ray.step.shortcuts.rest import Rest, may_rest
+from kaa_ray.step.shortcuts.resting_steps import resting_steps
 from kaa_ray.step.switches import open_switch
-from kaa_ray.step.transform import first_state, initial_state, transform
+from kaa_ray.step.transform import first_state, initial_state, restarted_flow, transform
 from kaa_ray.templates.automatic import Automatic
 from kaa_ray.templates.strategy import Context
 from kaa_ray.trajectories.affine_replay import AffineReplay
@@ -64,6 +65,11 @@ def _geometry(problem: Problem) -> None:
     rest, carried = Rest(True, np.zeros(2)), np.zeros((2, 3))
     may_rest(rest.after(0, carried, bundle, bundle), 0, carried)
     sensitivities(tape, np.zeros((1, 2, 2)), np.zeros((1, 0, 2)), np.zeros((1, 2, 2)))
+
+
+def _resting_steps(problem: Problem) -> None:
+    state = initial_state(problem, problem.start)
+    resting_steps(problem, state._replace(flow=restarted_flow(problem, problem.start)), 1)
 
 
 def _replays(problem: Problem) -> None:
@@ -143,7 +149,7 @@ def _side_by_side(problem: Problem, here: Sequence[_Job], beside: Sequence[_Job]
 
 @cache
 def _compile_common_kernels() -> None:
-    _compile("common", [_optimisers, _replays], [_geometry])
+    _compile("common", [_optimisers, _replays], [_geometry, _resting_steps])
 
 
 @cache
@@ -159,7 +165,7 @@ def load_kernels() -> None:
     _compile_common_kernels()
     with jit.clock_stopped():
         problem = _example()
-        for job in (_optimisers, _geometry, _replays):
+        for job in (_optimisers, _geometry, _resting_steps, _replays):
             job(problem)
 
 

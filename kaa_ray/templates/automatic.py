@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Flags, Floats
+from kaa_ray.numerics.arrays import Offsets, Square
+from kaa_ray.numerics.jit import Flags, Floats, kernel, routine
 from kaa_ray.sets.bundle import HULL_DIMENSIONS
 from kaa_ray.sets.frame import Frame
 from kaa_ray.templates.directions import (
@@ -30,7 +31,7 @@ _MOST_DIMENSIONS = 100
 class Carried(NamedTuple):
     templates: Matrices  # the sturdy one, the faithful one, and those of the initial faces
     least_sines: Floats  # for each, the sine below which it is orthogonalised
-    recent: tuple[Floats, ...]  # the last step's templates that live for one more
+    recent: Matrices  # the last step's templates that live for one more
 
 
 def cutting_rows(frame: Frame) -> Flags:
@@ -39,6 +40,41 @@ def cutting_rows(frame: Frame) -> Flags:
     cuts_frame: Flags = np.minimum(frame.upper, -frame.lower) < reach
     cuts_frame[frame.rows] = False
     return cuts_frame
+
+
+@routine
+def _copy(source: Square, target: Square) -> None:
+    """Assigning a slice would take seconds to compile."""
+    for i in range(len(source)):
+        for j in range(len(source)):
+            target[i, j] = source[i, j]
+
+
+@kernel
+def next_templates(
+    state: Carried, lower: Offsets, upper: Offsets, generators: Square, jacobian: Square
+) -> tuple[Carried, Matrices]:
+    """For a bundle whose frame has these generators: the carried templates, the PCA one, the one
+    for the corners, and the recent ones."""
+    n, count = len(jacobian), len(state.templates)
+    if not 1 < n <= _MOST_DIMENSIONS:
+        return state, np.empty((0, n, n))
+    scales, shape = axis_scales(lower, upper, n), mapped_generators(generators, jacobian)
+    carried = carry_templates(state.templates, state.least_sines, jacobian, shape, scales)
+    fresh = count + (2 if n <= HULL_DIMENSIONS else 1)
+    chosen = np.empty((fresh + len(state.recent), n, n))
+    for p in range(count):
+        _copy(carried[p], chosen[p])
+    _copy(principal_directions(shape, scales), chosen[count])
+    if n <= HULL_DIMENSIONS:
+        _copy(corner_directions(carried[1], shape), chosen[count + 1])
+    for p in range(len(state.recent)):
+        _copy(state.recent[p], chosen[fresh + p])
+    recent = np.empty((2 if n == 2 else 0, n, n))
+    if n == 2:
+        _copy(carried[0], recent[0])
+        _copy(chosen[count], recent[1])
+    return Carried(carried, state.least_sines, recent), chosen
 
 
 @dataclass(frozen=True)
@@ -55,21 +91,11 @@ class Automatic(TemplateStrategy):
         faces = [rows for rows in bundle.templates if cuts_frame[rows].any()]
         chosen = np.array([frame.rows, frame.rows, *faces[:_MOST_INITIAL_TEMPLATES]])
         sines = np.array([_STURDY] + [_FAITHFUL] * (len(chosen) - 1))
-        return Carried(bundle.directions[chosen], sines, ())
+        return Carried(bundle.directions[chosen], sines, np.empty((0, *frame.generators.shape)))
 
     def step(self, state: Carried, context: Context) -> tuple[Carried, list[Floats]]:
-        bundle, n = context.bundle, context.bundle.dimension
-        if not 1 < n <= _MOST_DIMENSIONS:
-            return state, []
-        scales = axis_scales(bundle.lower, bundle.upper, n)
-        shape = mapped_generators(bundle.frame.generators, context.jacobian)
-        carried = carry_templates(
-            state.templates, state.least_sines, context.jacobian, shape, scales
+        bundle = context.bundle
+        state, chosen = next_templates(
+            state, bundle.lower, bundle.upper, bundle.frame.generators, context.jacobian
         )
-        principal = principal_directions(shape, scales)
-        sturdy, faithful = carried[0], carried[1]
-        chosen = [*carried, principal]
-        if n <= HULL_DIMENSIONS:
-            chosen.append(corner_directions(faithful, shape))
-        recent = (sturdy, principal) if n == 2 else ()
-        return Carried(carried, state.least_sines, recent), [*chosen, *state.recent]
+        return state, list(chosen)

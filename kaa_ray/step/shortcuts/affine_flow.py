@@ -12,8 +12,8 @@ from kaa_ray.numerics.arrays import Directions, Intervals, Vector
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.numerics.rounding import GROW, TINY, UNIT
 from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, RADIUS, Form
-from kaa_ray.step.shortcuts.matrix import AffineMap, Columns, Drift, Sizes, drifted, matrix_product
 from kaa_ray.step.flow import FlowBounds
+from kaa_ray.step.shortcuts.matrix import AffineMap, Columns, Drift, Sizes, drifted, matrix_product
 
 # Past this many responses to inputs, half of them are boxed. More is tighter in the directions that
 # change, and slower.
