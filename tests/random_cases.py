@@ -78,6 +78,7 @@ class Case:
         self.rng = random.Random(self.seed)
         self.entries = random_models.entries(self.rng, self.rng.choice(random_models.KINDS))
         self.entries = random_models.rounded(random.Random(f"round {self.seed}"), self.entries)
+        self.entries = random_models.linearised(random.Random(f"affine {self.seed}"), self.entries)
         self.options, self.has_spec = _options(self.rng, self.entries)
         self.spec_is_in_model = self.has_spec and self.rng.random() < 0.4
         self.is_stored = self.rng.random() < 0.15

@@ -170,6 +170,20 @@ def in_continuous_time(rng, found, options):
     return (found | chosen, options) if how == "key" else (found, options | chosen)
 
 
+def linearised(rng, found):
+    """Sometimes with affine laws in place of the entries' own."""
+    if rng.random() > 0.12:
+        return found
+    table = "next" if "next" in found else "ode"
+    given = [key for t in ("parameters", "inputs", "constants") for key in found.get(t, {})]
+    names = [*found[table], *(key for key in given if len(key) == 1), "1", "sqrt(2)"]
+    laws = {
+        name: " + ".join(f"{decimal(rng)}*{term}" for term in rng.sample(names, rng.randint(2, 3)))
+        for name in found[table]
+    }
+    return found | {table: laws}
+
+
 def entries(rng, kind, steps=6):
     """The arguments of a Model with one to four variables, and any mix of its other features."""
     integrator, substeps = rng.choice([*["map"] * 4, None, "euler", "rk4"]), rng.random() < 0.2

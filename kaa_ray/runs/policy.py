@@ -55,15 +55,17 @@ class Budget:
     elapsed: float
     seconds_each: float  # For each of the latest trials.
     kept: int  # How many families need no second computation.
+    halving: float = 0.0  # The seconds that the next halves are expected to take.
 
     def exhausted(self, pieces: int, unsettled: int, share: float = 1.0) -> str:
         """Why refining must end, if it must, given a ``share`` of the time limit. Time is left to
-        finish the ``unsettled`` families."""
+        halve one of the ``unsettled`` families, and then to finish them all."""
         most, limit = self.settings.max_pieces, self.settings.time_limit
         if pieces >= most:
             return f"the cap of {most:,} pieces was reached (raise it with --max-pieces)"
         finishing = max(0, unsettled - self.kept) + _RECORDING_SHARE * unsettled
-        if limit is not None and self.elapsed + finishing * self.seconds_each >= share * limit:
+        needed = finishing * self.seconds_each + self.halving * bool(unsettled)
+        if limit is not None and self.elapsed + needed >= share * limit:
             return f"the time limit of {limit:g} s was reached (raise it with --time-limit)"
         return ""
 

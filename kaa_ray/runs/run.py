@@ -106,6 +106,9 @@ class Run:
     seconds: float = 0.0  # That, less the share of boxes and volumes.
     trials_began: float = 0.0  # The elapsed time at which the running trials began.
     seconds_each: float = 0.0  # What each of the latest trials took.
+    halving: float = 0.0  # What the latest cells took, or two of them if there was one.
+    # What it would take to compute again each population that may be chosen, and is not kept.
+    owed: dict[bytes, float] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"kept": _Kept()}
@@ -143,7 +146,14 @@ class Run:
         return self.tally.summary(self.request, conclusion, self.seconds)
 
     def _budget(self, elapsed: float) -> Budget:
-        return Budget(self.request.settings, elapsed, self.seconds_each, len(self.kept.finished))
+        spent, kept = elapsed + max(self.owed.values(), default=0.0), len(self.kept.finished)
+        return Budget(self.request.settings, spent, self.seconds_each, kept, self.halving)
+
+    def _note_cost(self, family: Family, elapsed: float) -> None:
+        if family.fineness is not None and family.key not in self.kept.rows:
+            self.owed[family.key] = elapsed - self.trials_began
+        if family.is_abandoned:
+            self.owed.pop(family.key, None)
 
     def _admit(self, executor: Executor) -> list[Rows]:
         """Start what the policy asks for next, or else the flowpipe's next families."""
@@ -172,7 +182,8 @@ class Run:
 
     def _advance_all(self, executor: Executor, started: float) -> list[Rows]:
         began, alone = clock(), len(self.running) == 1
-        if self.tally is None and self.elapsed > (self.request.settings.time_limit or math.inf):
+        limit = self.request.settings.time_limit or math.inf
+        if self.tally is None and self._budget(self.elapsed).elapsed > limit:
             for member in self.running:  # Only these are long, and no answer needs them.
                 member.family.is_abandoned = member.family.fineness is not None
         results = executor.map(_advance, [(member, alone) for member in self.running])
@@ -185,12 +196,16 @@ class Run:
                 for member, blocks, *_ in results
                 for rows in self.tally.record(member.place, member.family, blocks)
             ]
+        elapsed = self.elapsed + clock() - started
         for result in results:
             self.kept.add(result.member.family, result.rows)
+            self._note_cost(result.member.family, elapsed)
         if not self.running:
-            elapsed = self.elapsed + clock() - started
             self.seconds_each = (elapsed - self.trials_began) / len(results)
+            if results[0].member.family.fineness is None:
+                self.halving = self.seconds_each * max(2, len(results))
             findings = [result.finding for result in results]
             for key in self.policy.learn(findings, self._budget(elapsed)):
                 self.kept.take(key)
+                self.owed.pop(key, None)
         return []

@@ -10,6 +10,7 @@ import re
 import tempfile
 from pathlib import Path
 
+import beside_release
 import beside_sapo
 import cutting
 import flows
@@ -21,6 +22,9 @@ from kaa_ray.runs.compilation import compile_kernels
 
 SECTIONS = {
     "sapo": beside_sapo.speed,
+    "release": beside_release.speed,
+    "large": beside_release.large,
+    "time-limit": beside_release.time_limit,
     "models": one_process.models,
     "start-up": one_process.start_up,
     "dimension": one_process.dimension,
@@ -48,6 +52,7 @@ def main() -> None:
         "--sapo-examples", metavar="DIR", type=Path, help="its folder of .sil examples"
     )
     parser.add_argument("--flowstar", metavar="PROGRAM", help="one that calls Flow*: see flows.py")
+    parser.add_argument("--release", metavar="DIR", type=Path, help="a checkout to compare with")
     parser.add_argument(
         "--only",
         nargs="+",

@@ -1,0 +1,33 @@
+"""A time limit leaves room for what is still to be done. No test here reads a clock."""
+
+import pytest
+
+import kaa_ray as kr
+from kaa_ray.pieces.executor import InProcess
+from kaa_ray.runs import run as running
+from kaa_ray.runs.policy import Budget
+from kaa_ray.runs.request import make_request
+from kaa_ray.runs.start import start_run
+
+
+def request():
+    return make_request(kr.load_model("henon"), {"time_limit": 1000}, False)
+
+
+@pytest.mark.parametrize(("kept", "is_abandoned"), [(0, True), (10**9, False)])
+def test_pieces_whose_rows_are_not_kept_get_half_of_the_time(kept, is_abandoned, monkeypatch):
+    monkeypatch.setattr(running, "_KEPT_BYTES", kept)
+    monkeypatch.setattr(running, "_SLICE_SECONDS", 0.0)
+    run = start_run(request())
+    while not (run.running and run.running[0].family.fineness):
+        run.work(InProcess())
+    family, run.elapsed = run.running[0].family, 600.0
+    for _ in range(2):
+        run.work(InProcess())
+    assert family.is_abandoned == is_abandoned
+
+
+@pytest.mark.parametrize(("halving", "ends"), [(100.0, False), (500.0, True)])
+def test_no_cell_is_halved_unless_its_halves_have_time(halving, ends):
+    budget = Budget(request().settings, 600.0, 1.0, 1, halving)
+    assert bool(budget.exhausted(1, 1)) == ends
