@@ -27,7 +27,7 @@ from kaa_ray.step.lean import DONE, Limits, Stride, lean_of, lean_step, lean_ste
 from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.reduce import reduce_pairs
 from kaa_ray.step.shortcuts.matrix import AffineMap
-from kaa_ray.step.shortcuts.rest import Rest, may_rest
+from kaa_ray.step.shortcuts.rest import Rest, discount_own, may_rest
 from kaa_ray.step.shortcuts.resting_steps import resting_steps
 from kaa_ray.step.switches import open_switch
 from kaa_ray.step.transform import first_state, initial_state, restarted_flow, transform
@@ -62,8 +62,9 @@ def _geometry(problem: Problem) -> None:
     Automatic().step(first_state(problem, bundle).history, context)
     tighten(bundle.directions, bundle.lower.copy(), bundle.upper.copy(), 2)
     _ = bundle.ranges(bundle.directions), bundle.volume, context.image(bundle.lower)
-    rest, carried = Rest(True, np.zeros(2)), np.zeros((2, 3))
-    may_rest(rest.after(0, carried, bundle, bundle), 0, carried)
+    rest, carried = Rest(2, True, np.zeros((2, 1))), np.zeros((2, 3))
+    may_rest(rest.after(0, carried, bundle), 0, carried)
+    discount_own(rest, carried, bundle.directions, carried.copy())
     sensitivities(tape, np.zeros((1, 2, 2)), np.zeros((1, 0, 2)), np.zeros((1, 2, 2)))
 
 

@@ -17,7 +17,7 @@ from kaa_ray.step.problem import Problem
 from kaa_ray.step.reduce import EMPTY, UNBOUNDED, reduce_pairs
 from kaa_ray.step.round.flow import RoundFlow
 from kaa_ray.step.shortcuts.affine_flow import AffineFlow
-from kaa_ray.step.shortcuts.rest import Rest, may_rest
+from kaa_ray.step.shortcuts.rest import Own, Rest, discount_own, may_rest
 from kaa_ray.templates.automatic import Automatic, cutting_rows
 from kaa_ray.templates.strategy import Context
 
@@ -66,7 +66,7 @@ def first_state(problem: Problem, bundle: Bundle) -> State:
     return State(0, bundle, history, None, 0)
 
 
-def _first_rest(problem: Problem, bundle: Bundle) -> Rest | None:
+def _first_rest(problem: Problem, bundle: Bundle, own: Own) -> Rest | None:
     """None if the pairs must never rest: they were asked for, or the flow starts from a larger set
     than theirs, so that they know something which it does not."""
     algorithm = problem.algorithm
@@ -75,8 +75,8 @@ def _first_rest(problem: Problem, bundle: Bundle) -> Rest | None:
         return None
     # Up to this dimension, the default's templates show in volumes and pictures.
     heeds = problem.dimension <= HULL_DIMENSIONS or algorithm.templates != Automatic()
-    fixed = np.zeros(len(problem.fixed_directions))
-    return None if cutting_rows(bundle.frame).any() else Rest(heeds, fixed)
+    is_larger = cutting_rows(bundle.frame).any()
+    return None if is_larger else Rest(len(problem.fixed_directions), heeds, own)
 
 
 def initial_state(problem: Problem, bundle: Bundle) -> State:
@@ -84,12 +84,15 @@ def initial_state(problem: Problem, bundle: Bundle) -> State:
     state, rounds = first_state(problem, bundle), problem.rounds
     if not problem.tight or problem.ode:
         return state
-    input_box, flow = problem.function.input_box, None
+    input_box, n = problem.function.input_box, problem.dimension
     if rounds is not None:
         return state._replace(flow=rounds.initial_flow(bundle, input_box))
     if problem.affine is not None:
-        flow = AffineFlow.start(_frame_form(bundle), input_box, problem.fixed_directions)
-    return state._replace(flow=flow, rest=_first_rest(problem, bundle))
+        exact = AffineFlow.start(_frame_form(bundle), input_box, problem.fixed_directions)
+        return state._replace(flow=exact, rest=_first_rest(problem, bundle, np.empty((n, 0))))
+    flow = restarted_flow(problem, bundle)
+    own = flow.terms[:, flow.basis.sizes[-1] :][:, : n - flow.variables].copy()
+    return state._replace(flow=flow, rest=_first_rest(problem, bundle, own))
 
 
 def with_templates(problem: Problem, chosen: Any) -> tuple[Floats, Ints]:
@@ -128,20 +131,23 @@ def restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
 
 def _carried(
     problem: Problem, state: State, tape: Tape, ranges: Floats, directions: Floats
-) -> tuple[Flow | RoundFlow | AffineFlow, Floats]:
-    """The flow a step later, and its bounds."""
+) -> tuple[Flow | RoundFlow | AffineFlow, Floats, Rest | None]:
+    """The flow a step later, its bounds, and the rest that goes with it."""
     flow = state.flow or restarted_flow(problem, state.bundle)
     if isinstance(flow, AffineFlow):
         assert problem.affine is not None
         flow = flow.advanced(problem.affine, problem.fixed_directions)
-        return flow, flow.bounds(directions)
+        return flow, flow.bounds(directions), state.rest
     if problem.rounds is not None and isinstance(flow, Flow):
         flow = problem.rounds.flow(flow, problem.function.input_box)
     if isinstance(flow, RoundFlow):
         flow = flow.advanced(tape, ranges)
-        return flow, flow.bounds(directions)
-    flow = Flow(advance_flow(tape, flow.basis, flow.terms, ranges)[0], *flow[1:])
-    return flow, flow_bounds(flow.basis, flow.terms, directions)
+        return flow, flow.bounds(directions), None
+    terms, linearised = advance_flow(tape, flow.basis, flow.terms, ranges)
+    carried, rest = flow_bounds(flow.basis, terms, directions), state.rest
+    if rest is not None and rest.own.size:
+        rest = discount_own(rest, linearised, directions, carried)
+    return Flow(terms, *flow[1:]), carried, rest
 
 
 def settle(
@@ -184,26 +190,26 @@ def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
             directions, templates = with_templates(problem, chosen)
         if problem.tight:
             linear_map = context.jacobian
-            flow, carried = _carried(problem, state, function.tape, ranges, directions)
+            flow, carried, rest = _carried(problem, state, function.tape, ranges, directions)
     if problem.algorithm.transform == "ofo":
         wanted = own_pairs(bundle.templates, templates, len(directions))
 
-    def reduced(pairs: Floats, supports: Floats) -> tuple[Bundle, int]:
-        lower, upper, outcome = reduce_pairs(
-            function.tape.outputs, ranges, directions, pairs, supports, carried, problem.limit
-        )
-        return Bundle(directions, lower, upper, templates), outcome
+    is_resting = rest is not None and may_rest(rest, step, carried)
+    pairs, supports = NO_PAIRS
+    if not is_resting:
+        work = plan_work(bundle, ranges, directions, linear_map, wanted)
+        pairs, supports = solver(function, work)
 
-    if rest is not None and may_rest(rest, step, carried):
-        following, dropped = settle(problem, *reduced(*NO_PAIRS), step + 1, 0)
-    else:
-        found = solver(function, plan_work(bundle, ranges, directions, linear_map, wanted))
-        tightened = len(directions) * problem.tight
-        following, dropped = settle(problem, *reduced(*found), step + 1, tightened)
-        if rest is not None and isinstance(following, Bundle):
-            rest = rest.after(step, carried, reduced(*NO_PAIRS)[0], following)
+    lower, upper, outcome = reduce_pairs(
+        function.tape.outputs, ranges, directions, pairs, supports, carried, problem.limit
+    )
+    bounded = Bundle(directions, lower, upper, templates)
+    tightened = len(lower) if problem.tight and not is_resting else 0
+    following, dropped = settle(problem, bounded, outcome, step + 1, tightened)
     if isinstance(following, Stop):
         return following
+    if rest is not None and not is_resting:
+        rest = rest.after(step, carried, following)
     if flow is not None and is_spent(carried, following.lower, following.upper, problem.dimension):
         flow = None
     if flow is None or dropped:  # From now on, the bundle knows more than the flow.

@@ -12,6 +12,7 @@ from random_cases import Case
 import kaa_ray as kr
 from kaa_ray.pieces.piece import Piece, advance
 from kaa_ray.step import transform as stepping
+from kaa_ray.step.flow import Flow
 from kaa_ray.step.image import solve
 from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.shortcuts import affine_flow
@@ -90,6 +91,16 @@ def test_rounding_does_not_wrap_in_a_long_rotation():
     assert_sound(flowpipe, count=1)
 
 
+def test_nor_does_it_swell_in_an_ill_conditioned_filter():
+    """Six poles at 0.99, in companion form."""
+    names, weights = [f"x{k}" for k in range(6)], -np.poly([0.99] * 6)[1:]
+    first = " + ".join(f"({a:.12f})*{x}" for a, x in zip(weights, names, strict=True))
+    laws = dict(zip(names, [first, *names[:-1]], strict=True))
+    flowpipe = kr.reach(kr.Model(next=laws, initial=dict.fromkeys(names, (0.9, 1)), steps=400))
+    assert flowpipe.gap < 0.05
+    assert_sound(flowpipe, count=2)
+
+
 def test_an_unstable_mode_that_nothing_excites_stays_at_zero():
     laws = {"x": "10*x", "y": "0.99*y + x"}
     flowpipe = kr.reach(kr.Model(next=laws, initial={"x": 0, "y": (0, 1)}, steps=400))
@@ -140,6 +151,12 @@ def test_pairs_that_know_more_than_the_flow_never_rest(entries):
     assert stepped(default(kr.Model(next=ROTATION, steps=9, **entries)))[1] == 9
 
 
+def test_pairs_work_on_while_inputs_wrap_the_flow():
+    laws = {"x": "y", "y": "u - x - 0.01*x^3"}
+    model = kr.Model(ode=laws, dt=0.02, initial=SQUARE, inputs={"u": (-1, 1)}, steps=30)
+    assert stepped(default(model))[1] == 30
+
+
 @pytest.mark.parametrize("name", ["vanderpol", "sir", "ebola", "quadcopter"])
 def test_the_compiled_loop_and_a_restart_give_the_bits_of_single_steps(name):
     problem = default(kr.load_model(name).with_changes(steps=60))
@@ -164,4 +181,4 @@ def test_the_random_runs_reach_both_shortcuts():
     problems = [default(case.model) for case in cases if case.options.get("method") != "paper"]
     states = [initial_state(problem, problem.start) for problem in problems]
     assert any(isinstance(state.flow, affine_flow.AffineFlow) for state in states)
-    assert any(state.flow is None and state.rest for state in states)
+    assert any(isinstance(state.flow, Flow) and state.rest for state in states)

@@ -1,9 +1,9 @@
 """An affine map as a matrix of doubles, and a bound on all the rounding of its iterates.
 
-Vectors are mapped in plain doubles. If step j is off by at most e_j, the error after k steps is
-Σ A^(k-j) ε_j with |ε_j| <= e_j. By the Cauchy-Schwarz inequality, its coordinate i is at most
-√(k·n·Q_ii), where Q is the Gramian Σ A^(k-j) diag(e_j²) A^(k-j)ᵀ. That obeys Q⁺ = AQAᵀ + diag(e²),
-so the errors turn, grow and decay with the map, and are never wrapped in a box.
+Vectors are mapped in plain doubles. After k steps their error is Lz for some z with ‖z‖² <= kn. The
+next step is off by at most e in each coordinate, which makes it [AL, diag(e)]·z' with n more
+entries of size at most 1 in z'. Rotations keep ‖z'‖, and bring that matrix back to n columns, as in
+a square-root Kalman filter. So the errors turn, grow and decay with the map, and are never boxed.
 """
 
 import math
@@ -14,9 +14,9 @@ import numpy as np
 from kaa_ray.model.evaluate import node_ranges
 from kaa_ray.model.tape import Program
 from kaa_ray.numerics.arrays import LOWER, UPPER, Square, Vector
-from kaa_ray.numerics.jit import Floats, inlined, kernel
+from kaa_ray.numerics.jit import Floats, kernel, routine
 from kaa_ray.numerics.linear import multiply
-from kaa_ray.numerics.rounding import GROW, INF, TINY, UNIT, add_up
+from kaa_ray.numerics.rounding import GROW, INF, TINY, UNIT
 
 # Vectors that the matrix maps. Their rows are the states, the inputs, and the constant's weight.
 Columns = Annotated[Floats, "n+input+1 column"]
@@ -24,6 +24,10 @@ Sizes = Annotated[Floats, "n+input+1"]
 
 # The slopes are read this far from the origin, so that the constant term costs them no digits.
 _REACH = 2.0**400
+# A rotation moves a vector by at most this share of its length, beside turning it. Those of a
+# triangulation of 2n rows fall into 3n stages of disjoint ones (Higham, section 19.6).
+_ROTATION_ERROR, _STAGES_PER_DIMENSION = 10 * UNIT, 3
+_LARGEST_SQUARE = 1e300  # Below this, no rotation overflows.
 
 
 class AffineMap(NamedTuple):
@@ -34,15 +38,17 @@ class AffineMap(NamedTuple):
 
 
 class Drift(NamedTuple):
-    """The rounding of so many ``steps``: its Gramian, and its bound in each coordinate."""
+    """The error after so many ``steps`` is ``factor @ z``, plus at most ``leftover`` from the
+    rounding of the rotations. In all, it is at most ``errors``."""
 
     steps: int
-    gramian: Square
+    factor: Square
+    leftover: Vector
     errors: Vector
 
     @classmethod
     def none(cls, n: int) -> "Drift":
-        return cls(0, np.zeros((n, n)), np.zeros(n))
+        return cls(0, np.zeros((n, n)), np.zeros(n), np.zeros(n))
 
 
 def affine_map(program: Program) -> AffineMap | None:
@@ -64,7 +70,7 @@ def affine_map(program: Program) -> AffineMap | None:
         matrix = np.ascontiguousarray(0.5 * low + 0.5 * high)
         # The products of a row, and then the rounding of the lines above.
         roundings = np.count_nonzero(matrix, axis=1, keepdims=True) + 3
-        slack = GROW * (0.5 * (high - low) + roundings * UNIT * np.maximum(-low, high)) + TINY**2
+        slack = GROW * (0.5 * (high - low) + roundings * UNIT * np.maximum(-low, high)) + TINY
     return AffineMap(matrix, np.ascontiguousarray(slack)) if np.isfinite(slack).all() else None
 
 
@@ -75,19 +81,20 @@ def matrix_product(left: Floats, right: Floats) -> Floats:
     return out
 
 
-@inlined
-def _added_square(affine: AffineMap, i: int, sizes: Sizes, doubts: Sizes, spread: Vector) -> float:
-    """What a step adds to Q_ii: e², and enough to cover the rounding of AQAᵀ.
-
-    With σ = √diag(Q), the ``spread``, and t = |A|σ, entry (i, j) of that rounding is at most
-    2n·UNIT·t_i·t_j, so it is below 2n²·UNIT·diag(t²) as a quadratic form.
-    """
-    n, error, reach = len(spread), TINY, 0.0
-    for j in range(len(sizes)):
-        error += affine.slack[i, j] * sizes[j] + abs(affine.matrix[i, j]) * doubts[j]
+@routine
+def _triangulate(rows: Floats) -> None:
+    """Givens rotations, which leave all but the first n rows zero. Entries up to TINY are dropped."""
+    count, n = rows.shape
     for j in range(n):
-        reach += abs(affine.matrix[i, j]) * spread[j]
-    return GROW * (error * error + reach * reach * (2 * n * (n + 2) * UNIT) + TINY * TINY)
+        for k in range(j + 1, count):
+            kept, gone, rows[k, j] = rows[j, j], rows[k, j], 0.0
+            if abs(gone) > TINY:
+                length = rows[j, j] = math.sqrt(kept * kept + gone * gone)
+                cosine, sine = kept / length, gone / length
+                one, other = rows[j, j + 1 :], rows[k, j + 1 :]
+                for i in range(len(one)):
+                    a, b = one[i], other[i]
+                    one[i], other[i] = cosine * a + sine * b, cosine * b - sine * a
 
 
 @kernel
@@ -95,20 +102,24 @@ def drifted(affine: AffineMap, drift: Drift, sizes: Sizes, doubts: Sizes) -> Dri
     """The drift a step later, for vectors whose entries are at most ``sizes``, before the drift.
     Their true values may differ from them by a further ``doubts``."""
     n = len(drift.errors)
-    turned, gramian, errors = np.empty((n, n)), np.empty((n, n)), np.empty(n)
-    reached, spread = np.empty(len(sizes)), np.empty(n)
-    for j in range(len(sizes)):
-        reached[j] = sizes[j] + doubts[j] + (drift.errors[j] if j < n else 0.0)
-    multiply(affine.matrix, drift.gramian, gramian)
+    factor, rows = matrix_product(affine.matrix, drift.factor), np.empty((2 * n, n))
+    leftover, errors, reach = np.empty(n), np.empty(n), math.sqrt((drift.steps + 1.0) * n)
     for i in range(n):
-        spread[i] = math.sqrt(drift.gramian[i, i])
+        added = TINY * reach
+        for j in range(len(sizes)):
+            # The slack on the errors also covers the rounding of the factor's product.
+            doubt = doubts[j] + (drift.leftover[j] if j < n else 0.0)
+            size = sizes[j] + doubt + (drift.errors[j] if j < n else 0.0)
+            added += affine.slack[i, j] * size + abs(affine.matrix[i, j]) * doubt
+        square = added * added
         for j in range(n):
-            turned[i, j] = gramian[j, i]
-    multiply(affine.matrix, turned, gramian)
+            rows[j, i], rows[n + j, i] = factor[i, j], GROW * added if i == j else 0.0
+            square += factor[i, j] * factor[i, j]
+        error = GROW * GROW * reach * math.sqrt(square) if square < _LARGEST_SQUARE else INF
+        leftover[i] = _STAGES_PER_DIMENSION * n * (_ROTATION_ERROR * error + TINY * reach)
+        errors[i] = error + leftover[i]
+    _triangulate(rows)
     for i in range(n):
-        for j in range(i):
-            gramian[j, i] = gramian[i, j]
-        gramian[i, i] = add_up(gramian[i, i], _added_square(affine, i, reached, doubts, spread))
-        error = GROW * math.sqrt((drift.steps + 1.0) * n * gramian[i, i])
-        errors[i] = error if error < INF else INF
-    return Drift(drift.steps + 1, gramian, errors)
+        for j in range(n):
+            factor[i, j] = rows[j, i]
+    return Drift(drift.steps + 1, factor, leftover, errors)

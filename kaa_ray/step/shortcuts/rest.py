@@ -1,82 +1,85 @@
 """When the pairs and the linear programs may rest, and the carried flow bounds a step alone.
 
-No bound depends on this for its soundness. They rest while the flow's excess is small. Otherwise
-they rest for a few steps after one at which they improved nothing, unless the excess grows.
+No bound depends on this for its soundness. They rest only while the flow's excess is small in the
+fixed directions. Where the templates count too, theirs must be small as well, or else the pairs
+must have improved nothing a few steps ago.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.arrays import LOWER, UPPER, Offsets
+from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Offsets
 from kaa_ray.numerics.jit import Floats, inlined, kernel
+from kaa_ray.numerics.linear import multiply
 from kaa_ray.numerics.rounding import INF
 from kaa_ray.sets.bundle import Bundle
-from kaa_ray.step.flow import EXCESS, FlowBounds
+from kaa_ray.step.flow import EXCESS, FlowBounds, Linearised
 
-# All are shares of a direction's width. Less is tighter, and rests less.
-_SMALL_EXCESS = 1e-3
-_NO_GAIN = 1e-6  # With a large excess, each step's gain may add to the last one's.
-_SMALL_IN_TEMPLATE = 5e-3  # either of them, in the directions that a strategy chose
+# The generators of the initial set that a flow keeps in its zonotope, as they are now. Approximate.
+Own = Annotated[Floats, "n generator"]
+
+# Shares of a direction's width. Less is tighter, and rests less.
+_SMALL, _SMALL_IN_TEMPLATE = 1e-3, 5e-3
 _ROUNDING_SHARE, _ROUNDING_SIZE = 1e-11, 1e-100  # of a bound: neither an excess nor a gain
 _LONGEST = 16  # steps
 
 
 class Rest(NamedTuple):
-    """The latest rest is ``length`` steps long, and ends before step ``until``. As it began, each
-    fixed direction had the share ``excess``. Unless ``heeds_templates``, only those count."""
+    """The first directions are ``fixed``. The templates' excess is overlooked for ``length``
+    steps, which end before step ``until``."""
 
+    fixed: int
     heeds_templates: bool
-    excess: Floats
+    own: Own
     length: int = 0
     until: int = 0
 
-    def after(self, step: int, carried: FlowBounds, alone: Bundle, found: Bundle) -> "Rest":
-        """After a step whose pairs ``found`` a bundle in place of the flow's ``alone``."""
-        excess = np.empty(len(self.excess))
-        bounds = alone.lower, alone.upper, found.lower, found.upper
-        is_idle = _is_idle(carried, *bounds, self.heeds_templates, excess)
+    def after(self, step: int, carried: FlowBounds, found: Bundle) -> "Rest":
+        """After a step at which the pairs worked, and ``found`` this bundle."""
+        is_idle = _is_idle(self, carried, found.lower, found.upper)
         length = min(_LONGEST, max(1, 2 * self.length)) if is_idle else 0
-        return Rest(self.heeds_templates, excess, length, step + 1 + length)
+        return Rest(self.fixed, self.heeds_templates, self.own, length, step + 1 + length)
+
+
+@kernel
+def discount_own(
+    rest: Rest, linearised: Linearised, directions: Directions, carried: FlowBounds
+) -> Rest:
+    """Move the initial set's own generators on, and take them out of the excess, in place."""
+    own, spans = np.empty(rest.own.shape), np.empty((len(directions), rest.own.shape[1]))
+    multiply(linearised, rest.own, own)
+    multiply(directions, own, spans)
+    for d in range(len(directions)):
+        for g in range(own.shape[1]):
+            carried[d, EXCESS] -= 2.0 * abs(spans[d, g])
+    return Rest(rest.fixed, rest.heeds_templates, own, rest.length, rest.until)
 
 
 @inlined
-def _share(amount: float, low: float, high: float) -> float:
-    """Of the width, beyond rounding."""
-    if not high - low < INF:
-        return INF
-    beyond = amount - _ROUNDING_SHARE * max(-low, high) - _ROUNDING_SIZE
-    return 0.0 if beyond <= 0.0 else beyond / (high - low)
+def _is_small(amount: float, share: float, carried: FlowBounds, d: int) -> bool:
+    low, high = carried[d, LOWER], carried[d, UPPER]
+    rounding = _ROUNDING_SHARE * max(-low, high) + _ROUNDING_SIZE
+    return bool(amount <= share * (high - low) + rounding < INF)
 
 
 @kernel
 def may_rest(rest: Rest, step: int, carried: FlowBounds) -> bool:
-    fixed, is_resting = len(rest.excess), step < rest.until
-    for d in range(len(carried) if rest.heeds_templates and not is_resting else fixed):
-        excess = _share(carried[d, EXCESS], carried[d, LOWER], carried[d, UPPER])
-        growth = excess - rest.excess[d] if is_resting else excess
-        if not growth <= (_SMALL_EXCESS if d < fixed else _SMALL_IN_TEMPLATE):
+    for d in range(len(carried) if rest.heeds_templates and step >= rest.until else rest.fixed):
+        share = _SMALL if d < rest.fixed else _SMALL_IN_TEMPLATE
+        if not _is_small(carried[d, EXCESS], share, carried, d):
             return False
     return True
 
 
 @kernel
-def _is_idle(
-    carried: FlowBounds,
-    low: Offsets,
-    high: Offsets,
-    lower: Offsets,
-    upper: Offsets,
-    heeds_templates: bool,
-    excess: Floats,
-) -> bool:
-    """Whether [lower, upper] gained nothing on [low, high]. Fills ``excess`` with its shares."""
+def _is_idle(rest: Rest, carried: FlowBounds, lower: Offsets, upper: Offsets) -> bool:
+    """Whether only the templates' excess woke the pairs, and they gained nothing there."""
     is_idle = True
-    for d in range(len(carried) if heeds_templates else len(excess)):
-        gain = _share((lower[d] - low[d]) + (high[d] - upper[d]), low[d], high[d])
-        allowed = _SMALL_IN_TEMPLATE
-        if d < len(excess):
-            excess[d] = _share(carried[d, EXCESS], carried[d, LOWER], carried[d, UPPER])
-            allowed = _SMALL_EXCESS if excess[d] <= _SMALL_EXCESS else _NO_GAIN
-        is_idle = is_idle and gain <= allowed
+    for d in range(len(carried)):
+        if d < rest.fixed:
+            is_idle &= _is_small(carried[d, EXCESS], _SMALL, carried, d)
+        else:
+            gain = (lower[d] - carried[d, LOWER]) + (carried[d, UPPER] - upper[d])
+            is_idle &= _is_small(gain, _SMALL_IN_TEMPLATE, carried, d)
     return is_idle

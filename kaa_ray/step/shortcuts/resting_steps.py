@@ -18,7 +18,7 @@ from kaa_ray.step.flow import Flow, FlowTerms, advance_flow, flow_bounds, is_spe
 from kaa_ray.step.image import NO_PAIRS
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.reduce import BOUNDED, reduce_pairs
-from kaa_ray.step.shortcuts.rest import Rest, may_rest
+from kaa_ray.step.shortcuts.rest import Rest, discount_own, may_rest
 from kaa_ray.step.transform import State
 from kaa_ray.templates.automatic import Automatic, Carried, next_templates
 from kaa_ray.templates.directions import LARGEST_COORDINATE, Matrices
@@ -48,34 +48,35 @@ def _iterate(
     history: Carried,
     terms: FlowTerms,
     found: Slabs,
-) -> tuple[int, Carried, FlowTerms]:
+) -> tuple[int, Carried, FlowTerms, Rest]:
     """Fill each of ``found``'s arrays from its first entry on. Returns how many steps it took."""
     nothing, n = np.empty((0, 2)), len(terms)
     for k in range(len(found.lower) - 1):
         before, lower, upper = found.directions[k], found.lower[k], found.upper[k]
         ranges, failed = node_ranges(tape, lower, upper, input_box, nothing)
         if failed != -1:
-            return k, history, terms
+            return k, history, terms, rest
         jacobian, directions = (
             secant_jacobian(tape, lower, upper, input_box),
             found.directions[k + 1],
         )
         generators = find_frame(before, lower, upper).generators
         following, chosen = next_templates(history, lower, upper, generators, jacobian)
-        if not _lay_out(before, len(rest.excess), chosen, directions):
-            return k, history, terms
-        moved = advance_flow(tape, basis, terms, ranges)[0]
+        if not _lay_out(before, rest.fixed, chosen, directions):
+            return k, history, terms, rest
+        moved, linearised = advance_flow(tape, basis, terms, ranges)
         carried = flow_bounds(basis, moved, directions)
+        later = discount_own(rest, linearised, directions, carried)
         low, high, outcome = reduce_pairs(
             tape.outputs, ranges, directions, no_pairs[0], no_pairs[1], carried, limit
         )
         is_usual = outcome == BOUNDED and not is_spent(carried, low, high, n)
-        if not (is_usual and may_rest(rest, step + k, carried)):
-            return k, history, terms
-        history, terms = following, moved
+        if not (is_usual and may_rest(later, step + k, carried)):
+            return k, history, terms, rest
+        history, terms, rest = following, moved, later
         for d in range(len(low)):
             found.lower[k + 1, d], found.upper[k + 1, d] = low[d], high[d]
-    return len(found.lower) - 1, history, terms
+    return len(found.lower) - 1, history, terms, rest
 
 
 def is_resting(problem: Problem, state: State) -> bool:
@@ -104,7 +105,7 @@ def resting_steps(problem: Problem, state: State, count: int) -> tuple[State, li
         bundle.upper,
     )
     constants = function.tape, flow.basis, function.input_box, problem.limit, NO_PAIRS
-    done, history, terms = _iterate(*constants, rest, step, history, flow.terms, found)
+    done, history, terms, rest = _iterate(*constants, rest, step, history, flow.terms, found)
     slabs = zip(*(column[1 : 1 + done] for column in found), strict=True)
     bundles = [Bundle(rows, low, high, bundle.templates) for rows, low, high in slabs]
     flow, last = Flow(terms, flow.variables, flow.degree), bundles[-1] if done else bundle
