@@ -129,7 +129,7 @@ def test_only_a_fixed_affine_map_is_a_matrix(entries):
     assert default(kr.Model(**entries, initial={"x": (1, 2)}, steps=1)).affine is None
 
 
-@pytest.mark.parametrize("name", ["vanderpol", "sir", "coupled-vanderpol", "laub-loomis"])
+@pytest.mark.parametrize("name", ["vanderpol", "sir", "covid", "laub-loomis"])
 def test_resting_saves_most_pairs_and_costs_no_tightness(name, monkeypatch):
     model = kr.load_model(name)
     assert stepped(default(model))[1] < model.steps / 2

@@ -83,7 +83,7 @@ def matrix_product(left: Floats, right: Floats) -> Floats:
 
 @routine
 def _triangulate(rows: Floats) -> None:
-    """Givens rotations, which leave all but the first n rows zero. Entries up to TINY are dropped."""
+    """Givens rotations, which leave only the first n rows. Entries up to TINY are dropped."""
     count, n = rows.shape
     for j in range(n):
         for k in range(j + 1, count):

@@ -47,11 +47,12 @@ def discount_own(
     rest: Rest, linearised: Linearised, directions: Directions, carried: FlowBounds
 ) -> Rest:
     """Move the initial set's own generators on, and take them out of the excess, in place."""
-    own, spans = np.empty(rest.own.shape), np.empty((len(directions), rest.own.shape[1]))
+    n, count = rest.own.shape
+    own, spans = np.empty((n, count)), np.empty((len(directions), count))
     multiply(linearised, rest.own, own)
     multiply(directions, own, spans)
     for d in range(len(directions)):
-        for g in range(own.shape[1]):
+        for g in range(count):
             carried[d, EXCESS] -= 2.0 * abs(spans[d, g])
     return Rest(rest.fixed, rest.heeds_templates, own, rest.length, rest.until)
 
