@@ -92,7 +92,7 @@ def dimension(options: Namespace) -> None:
     figure = Figure((5, 3.4), layout="constrained")
     ax = figure.subplots()
     ax.loglog(sizes, [f.seconds for f in found], "o-", color=style.BLUE)
-    ax.set(xlabel="dimension", ylabel="seconds for 100 steps")
+    ax.set(xlabel="dimension", ylabel="seconds for 100 steps", ylim=(0.01, 2))
     ax.minorticks_off()
     ax.set_xticks(sizes, map(str, sizes))
     style.tidy(ax)
