@@ -110,7 +110,6 @@ def hard_tasks(options: Namespace) -> None:
             "--out",
             options.scratch / "long",
         ),
-        "`run ladder-40`": ("run", LINEAR),
     }
 
     def row(label: str) -> list[object]:

@@ -24,7 +24,7 @@ def test_no_packet_leaves_although_there_is_a_route(tmp_path):
         ip address add 10.77.1.2/24 dev way-out && ip link set way-out up && ip link set nowhere up
         ip route add default via 10.77.1.1
         sent() {{ awk '/way-out/ {{print $11}}' /proc/net/dev; }}
-        {shlex.join(KAA_RAY)} run vanderpol --steps 8 --ray local --grain pair >/dev/null
+        {shlex.join(KAA_RAY)} run jet-engine --steps 8 --ray local --grain pair >/dev/null
         sent
         echo probe > /dev/udp/10.77.1.1/9 && sleep 0.2
         sent

@@ -37,7 +37,7 @@ def assert_same_bits(flowpipe, reference):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        ("vanderpol", {"steps": 4}),
+        ("jet-engine", {"steps": 4}),
         ("stirred-tank", {"steps": 2, "optimizer": "branch-and-bound"}),
         ("sir", {"steps": 5, "templates": kr.Dynamic(1, 2), "transform": "ofo", "split": 2}),
         ("covid", {"steps": 5, "templates": kr.Static(), "method": "paper"}),
