@@ -13,7 +13,7 @@ import kaa_ray as kr
 
 MANY = f'[grid]\nmodel = "neuron"\nscale = {[k / 200 for k in range(1, 321)]}\n'
 LONG = '[grid]\nmodel = "pendulum"\nsteps = 50000\n'
-PAIRS = '[grid]\nmodel = "vanderpol"\nsteps = 20\nstatic = true\nscale = [1, 2]\n'
+PAIRS = '[grid]\nmodel = "vanderpol"\nsteps = 20\nstatic = true\nmethod = "paper"\nscale = [1, 2]\n'
 
 
 @pytest.fixture(scope="module")
