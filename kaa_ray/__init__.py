@@ -1,4 +1,4 @@
-"""Sound reachability analysis of discrete-time nonlinear systems, with parallelotope bundles.
+"""Sound reachability analysis of nonlinear maps and ODEs, with parallelotope bundles.
 
 Names are imported on first use, so that the command line starts quickly.
 """

@@ -17,6 +17,7 @@ from kaa_ray.execution import (
 )
 from kaa_ray.readers.load import read_model
 from kaa_ray.readers.model import Model
+from kaa_ray.results.argument_help import with_argument_help
 from kaa_ray.results.flowpipe import Flowpipe
 from kaa_ray.results.keywords import naming_keywords
 from kaa_ray.results.verdict import Verdict
@@ -29,11 +30,12 @@ _log = logging.getLogger("kaa_ray")
 
 
 def load_model(source: Location) -> Model:
-    """A bundled model by name, or a ``.toml`` or ``.sil`` file."""
+    """Read a model. ``source`` is a bundled model's name, or a ``.toml`` or ``.sil`` file."""
     return read_model(source)
 
 
 @naming_keywords
+@with_argument_help
 def reach(
     model: Model | Location,
     *,
@@ -59,9 +61,8 @@ def reach(
 ) -> Flowpipe:
     """Sets that contain every trajectory of the model, one for each step.
 
-    ``templates`` is a strategy such as ``Dynamic(pca=3, linear=2)``; the default is
-    ``Automatic()``. The other arguments are the options of ``kaa-ray run``. A run that diverges
-    or leaves a function's domain is returned with that ``status`` and its finished steps.
+    A run that diverges or leaves a function's domain is returned with that ``status`` and its
+    finished steps.
     """
     options = {
         "method": method,
@@ -84,6 +85,7 @@ def reach(
 
 
 @naming_keywords
+@with_argument_help
 def verify(
     model: Model | Location,
     spec: str | None = None,
@@ -112,7 +114,7 @@ def verify(
 ) -> Verdict:
     """Prove ``spec`` (by default the model's own) for every trajectory, or find one that breaks it.
 
-    With ``pave``, divide the initial set and the parameters into safe, unsafe and undecided parts.
+    The result is true only if the verdict is safe.
     """
     options = {
         "spec": spec,
@@ -148,6 +150,7 @@ def _as_model(model: Model | Location) -> Model:
 
 
 @naming_keywords
+@with_argument_help
 def sweep(
     source: Location | Mapping[str, Any],
     *,
@@ -159,8 +162,8 @@ def sweep(
 ) -> "SweepResult":
     """Compute the runs of a sweep that ``out`` does not hold yet.
 
-    ``source`` is a sweep file, or a mapping with its keys "grid" and "case", in which a model may
-    be a Model. The whole sweep is checked before any run starts.
+    The whole sweep is checked before any run starts. A file's own ``ray``, ``grain`` and
+    ``workers`` come before the defaults below.
     """
     from kaa_ray.results.stored import SweepResult
     from kaa_ray.sweeps.sweep_file import read_sweep
@@ -177,7 +180,7 @@ def sweep(
 
 @naming_keywords
 def open_results(location: Location) -> "Results":
-    """The runs stored in a folder or under a URI."""
+    """The runs stored at ``location``: a folder or a URI that was given as ``out``."""
     from kaa_ray.results.stored import Results
 
     return Results(location)

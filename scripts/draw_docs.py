@@ -1,10 +1,13 @@
-"""Draw the pictures of the README, the tutorial and the gallery again, into docs/images."""
+"""Draw the pictures of the manual again, into docs/images, and run its notebook."""
 
 import re
 import tempfile
 from pathlib import Path
 
+import nbformat
+import numpy as np
 from matplotlib.figure import Figure
+from nbclient import NotebookClient
 from PIL import Image
 
 import kaa_ray as kr
@@ -43,9 +46,51 @@ def headline() -> Figure:
     return figure
 
 
+def concepts() -> Figure:
+    """One step of Van der Pol, by which a box of states has bent."""
+    model = kr.load_model("vanderpol").with_changes(steps=22, set={"x": (0, 0.5), "y": (1.7, 2)})
+    one, several = kr.reach(model, max_pieces=1)[-1], kr.reach(model, split=4)[-1]
+    x, y = np.meshgrid(np.linspace(0, 0.5, 25), np.linspace(1.7, 2, 12))
+    for _ in range(model.steps):
+        x, y = x + 0.08 * y, y + 0.08 * ((1 - x * x) * y - x)
+    (bundle,) = one.bundles
+    sheared = sorted(bundle.parallelotopes, key=lambda shape: shape.volume)
+    figure = Figure((11, 3.2), layout="constrained")
+    panels = figure.subplots(1, 4, sharex=True, sharey=True)
+    titles = "a parallelotope", "a bundle of them", "four pieces", "the gap"
+    for ax, title in zip(panels, titles, strict=True):
+        ax.plot(x.ravel(), y.ravel(), ".", color="black", markersize=1.5)
+        ax.set(title=title, xticks=[], yticks=[])
+    filled = {"facecolor": (style.BLUE, 0.3), "edgecolor": style.BLUE}
+    corners = [
+        p.anchor + np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) @ p.generators for p in sheared
+    ]
+    panels[0].fill(*corners[0].T, **filled)
+    for outline in (corners[0], corners[len(corners) // 2], corners[-1]):
+        panels[1].fill(*outline.T, fill=False, edgecolor=style.ORANGE, linewidth=0.8)
+    for ax, shown in zip(panels[1:], (one, several, one), strict=True):
+        for piece in shown.bundles:
+            ax.fill(*piece.projection(0, 1).T, **filled)
+    left = panels[0].get_xlim()[0]
+    spans = {"bounds": (one.box["y"], style.BLUE), "real states": ((y.min(), y.max()), "black")}
+    for k, (label, (ends, color)) in enumerate(spans.items()):
+        panels[3].plot([left + 0.03 * k] * 2, ends, "_-", color=color, label=label)
+    panels[3].legend(loc="lower center")
+    panels[0].legend(["real states"], loc="lower center", markerscale=4)
+    return figure
+
+
+def run_notebook() -> None:
+    notebook = nbformat.read(path := DOCS / "from-control.ipynb", as_version=4)
+    NotebookClient(notebook, record_timing=False).execute()
+    nbformat.write(notebook, path)
+
+
 if __name__ == "__main__":
     (DOCS / "images").mkdir(exist_ok=True)
     save(headline(), "headline", dpi=110)
+    save(concepts(), "concepts")
+    run_notebook()
     for name in bundled_models():
         flowpipe = kr.reach(name)
         save(make_figure([flowpipe.outcome], variables=SHOWN.get(name, ())), name)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 from kaa_ray.cli.main import exit_status
-from kaa_ray.runs.compilation import compile_kernels, load_kernels
+from kaa_ray.runs.compilation import compile_kernels, compile_ode_kernels, load_kernels
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -21,6 +21,7 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 @pytest.fixture(scope="session", autouse=True)
 def kernels():
     compile_kernels()
+    compile_ode_kernels()
     load_kernels()
 
 

@@ -160,9 +160,9 @@ def in_continuous_time(rng, found, options):
     if len(found["ode"]) > 1 and rng.random() < 0.2:
         *plant, controller = found["ode"].items()
         found = found | {"ode": dict(plant), "next": dict([controller])}
-    if rng.random() > 0.14 or ("next" in found and "substeps" in found):
+    if rng.random() > 0.18 or ("next" in found and "substeps" in found):
         return found, options
-    how = rng.choice(["key", "option", "duration"])
+    how = rng.choice(["key", "option", "duration", "duration"])
     if how == "duration":
         length = Fraction(1, 4) * found["steps"] * found.get("substeps", 1)
         return found | {"steps": None, "integrator": None, "duration": float(length)}, options

@@ -5,8 +5,10 @@ import re
 import shlex
 from pathlib import Path
 
+import nbformat
 import pytest
 from matplotlib import pyplot
+from nbclient import NotebookClient
 
 import kaa_ray as kr
 from kaa_ray.cli.main import app
@@ -47,6 +49,14 @@ def test_the_python_examples(page, tmp_path, monkeypatch):
     exec("\n".join(blocks(page, "python")), names)
     pyplot.close("all")
     assert names["flowpipe"].status == "completed"
+
+
+def test_the_notebook_goes_from_python_control_to_a_proof(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/from-control.ipynb", as_version=4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    assert sum("image/png" in data for data in shown) == 2
+    assert shown[-1]["text/plain"].endswith(": safe>") and "certificate" in shown[-1]["text/html"]
 
 
 def test_the_example_files(write):

@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import kaa_ray as kr
@@ -34,3 +35,30 @@ def test_the_python_signatures_take_every_option_and_every_key():
         }
         assert inspect.signature(call).parameters.keys() - PLACE == options
     assert inspect.signature(kr.Model).parameters.keys() == {*KEYS, "states"}
+
+
+def public_callables():
+    for name in kr.__all__:
+        yield name, (thing := getattr(kr, name))
+        is_ours = inspect.isclass(thing) and not issubclass(thing, Exception)
+        for member, value in inspect.getmembers(thing, inspect.isroutine) if is_ours else ():
+            if not member.startswith("_") and value.__module__.startswith("kaa_ray"):
+                yield f"{name}.{member}", value
+
+
+def test_help_explains_every_argument_and_its_default():
+    gaps = []
+    for name, thing in public_callables():
+        text = inspect.getdoc(thing) or ""
+        is_error = inspect.isclass(thing) and issubclass(thing, Exception)
+        arguments = {} if is_error else dict(inspect.signature(thing).parameters)
+        arguments.pop("self", None)
+        gaps += [name] * (not text)
+        for key, argument in arguments.items():
+            entry = re.search(rf"^    {key}: .*(\n     .*)*", text, re.MULTILINE)
+            said = entry[0] if entry else text * (f"``{key}``" in text)
+            if not said or (
+                argument.default is not argument.empty and "default" not in said.lower()
+            ):
+                gaps.append(f"{name}({key})")
+    assert gaps == []

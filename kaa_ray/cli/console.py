@@ -21,7 +21,9 @@ _GUTTER, _LEAST_WIDTH = "  ", 30
 
 
 def _width(stream: TextIO) -> int:
-    """How many characters fit on a line. A file or a pipe has no limit, unless COLUMNS sets one."""
+    """How many characters fit on a line. A file or a pipe has no limit: programs read those."""
+    if not stream.isatty():
+        return sys.maxsize
     with suppress(OSError, ValueError):
         given = os.environ.get("COLUMNS") or os.get_terminal_size(stream.fileno()).columns
         return max(int(given), _LEAST_WIDTH) if int(given) > 0 else sys.maxsize

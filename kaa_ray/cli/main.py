@@ -39,7 +39,7 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Sets that provably contain every trajectory of a discrete-time nonlinear system.
+    """Sets that provably contain every trajectory of a nonlinear map or ODE.
 
     Start with: kaa-ray run vanderpol --plot vanderpol.png
 

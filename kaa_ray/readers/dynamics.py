@@ -49,6 +49,11 @@ def declare(document: Document) -> Scope:
             with entry(table, name):
                 if not is_name(name):
                     raise InputError("not a name. Use letters, digits and '_', a letter first.")
+                if (tables.get(name), table) == ("ode", "next"):
+                    raise InputError(
+                        "it is in both [ode] and [next]. A variable either flows or is updated: "
+                        "keep one of the two laws."
+                    )
                 if name in tables:
                     raise InputError(f"already declared in [{tables[name]}]. Rename one of them.")
             tables[name] = table

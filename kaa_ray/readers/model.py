@@ -43,7 +43,34 @@ class Model:
 
         Model(ode=f, states=["p", "v"], initial={"p^2 + v^2": (0, 1)}, dt=0.1, steps=50)
 
-    ``variables`` names the coordinates: the state variables, then the parameters.
+    The attribute ``variables`` names the coordinates: the state variables, then the parameters.
+
+    Args:
+        next: Each variable's next value. With ``ode`` too, a digital controller that updates at
+            the start of each step. Default: none, but one of the two is needed.
+        ode: Each variable's derivative. Default: none.
+        states: Names for a function's state vector. It has no default.
+        initial: The start, as (lower, upper) or one number for each variable. A key may also be a
+            linear expression, or a sum of squares for a ball. It has no default.
+        steps: The horizon. It has no default, but ``duration`` may stand for it.
+        duration: For an ODE, the horizon as a time. A spec's windows are then times too. Default:
+            none.
+        dt: The time step of an ODE. Default: with ``duration``, a hundredth of it.
+        integrator: "validated" for the true solutions, or "euler" or "rk4" for a discretisation.
+            Default: "validated" with ``duration``, and "euler" with ``steps``.
+        substeps: How many times one step applies the law. Default: 1.
+        constants: Named numbers, which ``set`` can change. Default: none.
+        definitions: Named expressions, for laws, specs and outputs. Default: none.
+        parameters: Ranges of what is unknown, but fixed along a trajectory. Default: none.
+        inputs: Ranges of what may change at every step, or in a validated model at every
+            instant. Default: none.
+        templates: For Static(): lists of linear expressions, one for each variable. Default:
+            diagonal ones.
+        assume: Linear comparisons. States that break one are dropped. Default: none.
+        spec: What ``verify`` proves unless it is given another. Default: none.
+        pave: Inputs whose ranges a paving divides too. Default: none.
+        name: For tables and figures. Default: "model".
+        description: A line of text. Default: empty.
     """
 
     def __init__(
@@ -106,9 +133,9 @@ class Model:
 
     @classmethod
     def from_control(cls, system: Any, **keywords: Any) -> "Model":
-        """A model of python-control's StateSpace, TransferFunction or NonlinearIOSystem, which
-        may be an interconnection. The ``keywords`` are those of Model: ``initial``, ``inputs``,
-        ``steps``, for a continuous system ``dt``, and any others.
+        """A model of a ``system`` of python-control: a StateSpace, TransferFunction or
+        NonlinearIOSystem, which may be an interconnection. The ``keywords`` are those of Model:
+        ``initial``, ``inputs``, ``duration`` or ``steps``, and any others.
 
         Its signals keep their names, with ``x[0]`` as ``x0``, and its outputs become definitions.
         Its numeric params become constants, unless ``parameters`` gives them ranges.
@@ -119,7 +146,7 @@ class Model:
 
     @classmethod
     def from_entries(cls, entries: Mapping[str, object], origin: Origin) -> "Model":
-        """For readers of files, whose keys are not yet known to be right."""
+        """For readers of files: the ``entries`` by key, unchecked, and their ``origin``."""
         model = cls.__new__(cls)
         Model._read(model, entries, origin)
         return model
@@ -160,7 +187,9 @@ class Model:
     ) -> "Model":
         """A copy with another horizon, spec or integrator, other values, or a scaled start.
 
-        ``set`` is applied first. ``scale`` then scales the initial states about their centre.
+        ``steps``, ``spec`` and ``integrator`` replace the model's own. ``set`` maps constants,
+        ranges, dt or duration to other values, and is applied first. ``scale`` then scales the
+        initial states about their centre. By default each stays as it is.
         """
         model = self
         if steps is not None or spec is not None or integrator is not None or set:

@@ -37,10 +37,11 @@ class ReachSet:
 
     @property
     def volume(self) -> float:
+        """For several pieces, an upper bound on that of their union."""
         return float(self._outcome.volumes[self.step])
 
     def contains(self, point: Sequence[float | Fraction] | Mapping[str, float | Fraction]) -> bool:
-        """Decided in exact arithmetic. The point is given in order, or by name."""
+        """Decided in exact arithmetic. The ``point`` is given in order, or by name."""
         if isinstance(point, Mapping):
             names = self._outcome.model.variables
             if set(point) != set(names):
@@ -62,6 +63,8 @@ class Flowpipe(Sequence[ReachSet]):
     ``message`` then suggests a remedy. For every variable, the widths summed over the steps are
     proved to be within a factor ``1 + gap`` of the true ones. ``version`` computed it, and
     ``faults`` describes each fault of that version that could have touched it.
+
+    ``reach`` and ``open_results`` make flowpipes, each from a run's ``outcome``.
     """
 
     def __init__(self, outcome: Outcome) -> None:
@@ -110,7 +113,8 @@ class Flowpipe(Sequence[ReachSet]):
         return self.outcome.tube
 
     def range_of(self, output: Any) -> Floats:
-        """Rigorous bounds on a name or an expression: ``result[step]`` is (lower, upper).
+        """Rigorous bounds on an ``output``, a name or an expression: ``result[step]`` is (lower,
+        upper).
 
         It may read variables, parameters, constants, definitions and ``t``, and inputs, which
         range over their whole set at each step. At a step where it may be undefined, the bounds
@@ -146,8 +150,12 @@ class Flowpipe(Sequence[ReachSet]):
     ) -> Any:
         """The phase portrait of two variables, or one variable's bounds over time.
 
-        Either may also be a definition or an expression. Takes and returns matplotlib Axes.
-        ``color`` and ``label`` help to overlay several runs.
+        Args:
+            x: A variable, a definition or an expression. Default: the first variable that moves.
+            y: The same, for a portrait. Default: none if ``x`` is given, and otherwise the second.
+            ax: The matplotlib Axes to draw on, which are returned. Default: new ones.
+            trajectories: How many simulated ones to draw on top. Default: 12.
+            style: ``color`` and ``label``, which help to overlay several runs.
         """
         from kaa_ray.report.figures import plot_flowpipe, view_on
 
@@ -156,7 +164,8 @@ class Flowpipe(Sequence[ReachSet]):
     def animate(
         self, path: str | os.PathLike[str], x: str | None = None, y: str | None = None
     ) -> None:
-        """Write a GIF of the parallelotopes as the templates evolve."""
+        """Write a GIF to ``path``, of the parallelotopes as the templates evolve. ``x`` and ``y``
+        are the variables on its axes: by default the first two that move."""
         from kaa_ray.report.animation import animate
 
         animate(self.outcome, path, x, y)

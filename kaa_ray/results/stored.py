@@ -12,7 +12,8 @@ from kaa_ray.sweeps.ledger import Counts
 
 
 class Results(Catalog):
-    """The runs in a folder. ``runs`` is their ``pyarrow.Table`` and ``bundles`` their dataset.
+    """The runs at a ``location``, a folder or a URI. ``runs`` is their ``pyarrow.Table`` and
+    ``bundles`` their dataset.
 
     Indexing by position, by the start of a run's id or by a model's name gives a Flowpipe, and
     iterating gives those of all the runs that did not fail. Nothing here writes to the folder;
@@ -28,6 +29,7 @@ class Results(Catalog):
         return Flowpipe(self.outcome(key))
 
     def verdict(self, key: int | str) -> Verdict:
+        """That of the run with this ``key``: a position, the start of an id or a model's name."""
         flowpipe = self[key]
         if flowpipe.outcome.summary.answer is None:
             raise InputError(f"run {flowpipe.run} had no spec, so it has no verdict.")
@@ -48,9 +50,13 @@ class Results(Catalog):
 
 @dataclass(repr=False)
 class SweepResult(Counts):
-    """``runs = computed + reused + failed``. ``resumed`` runs went on from a checkpoint, and
-    ``nodes`` counts the runs that each machine did. With specs, ``verdicts`` counts the safe,
-    unsafe and unknown runs, the reused ones included."""
+    """What ``sweep`` did in the folder ``out``, and in how many ``seconds``.
+
+    Of its ``runs``, some were ``computed``, some ``reused`` and some ``failed``. ``resumed`` runs
+    went on from a checkpoint, and ``nodes`` counts the runs that each machine did. With specs,
+    ``verdicts`` counts the safe, unsafe and unknown runs, the reused ones included. Each count is
+    0 or empty by default.
+    """
 
     def open(self) -> Results:
         """Everything in the folder, which other sweeps may have added to."""

@@ -44,6 +44,7 @@ class Verdict:
         return not flaw
 
     def facts(self) -> list[tuple[str, str]]:
+        """The (label, text) lines that ``kaa-ray verify`` prints."""
         return [*self._answer.facts(), *(("flagged", fault) for fault in self.flowpipe.faults)]
 
     def to_json(self) -> dict[str, Any]:
@@ -52,7 +53,11 @@ class Verdict:
 
     def plot(self, x: str | None = None, y: str | None = None, ax: Any = None) -> Any:
         """The paving if there is one; else the flowpipe, the unsafe region and the
-        counterexample."""
+        counterexample.
+
+        ``x``, ``y`` and ``ax`` are as for ``Flowpipe.plot``, but the default is to show what the
+        spec limits, on new Axes.
+        """
         from kaa_ray.report.verdicts import plot_verdict
 
         return plot_verdict(self.flowpipe.outcome, x, y, ax)

@@ -24,6 +24,8 @@ from kaa_ray.step.fixed_steps import fixed_steps
 from kaa_ray.step.flow import advance_flow, flow_bounds, is_spent, start_flow
 from kaa_ray.step.image import NO_PAIRS, NOTHING, plan_work, solve
 from kaa_ray.step.lean import DONE, Limits, Stride, lean_of, lean_step, lean_steps
+from kaa_ray.step.ode.approximate import solutions
+from kaa_ray.step.ode.validated import validated_step
 from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.reduce import reduce_pairs
 from kaa_ray.step.shortcuts.matrix import AffineMap
@@ -32,6 +34,7 @@ from kaa_ray.step.shortcuts.resting_steps import resting_steps
 from kaa_ray.step.switches import open_switch
 from kaa_ray.step.transform import first_state, initial_state, restarted_flow, transform
 from kaa_ray.templates.automatic import Automatic
+from kaa_ray.templates.static import Static
 from kaa_ray.templates.strategy import Context
 from kaa_ray.trajectories.affine_replay import AffineReplay
 from kaa_ray.trajectories.replay import Replay
@@ -117,6 +120,22 @@ def _static_steps(problem: Problem) -> None:
     fixed_steps(problem, problem.start, 1)
 
 
+def _true_flow(_: Problem) -> None:
+    problem = _ode_example()
+    validated_step(problem, initial_state(problem, problem.start))
+
+
+def _true_solutions(_: Problem) -> None:
+    problem = _ode_example()
+    assert problem.ode is not None
+    list(solutions(problem.ode, problem.update, np.zeros((1, 1)), np.zeros((1, 0, 1)), range(1)))
+
+
+def _ode_example() -> Problem:
+    model = Model(ode={"x": "-x^2"}, initial={"x": (0, 1)}, duration=1)
+    return Problem(model, Algorithm(Static()))
+
+
 def _compile(which: str, here: Sequence[_Job], beside: Sequence[_Job]) -> None:
     """Does nothing if this machine has these kernels already."""
     with jit.first_compilation(__name__, which) as needed:
@@ -154,8 +173,15 @@ def _compile_common_kernels() -> None:
 
 
 @cache
+def compile_ode_kernels() -> None:
+    """Those that a validated model needs."""
+    _compile_common_kernels()
+    _compile("integrator's", [_true_flow], [_true_solutions, _extras])
+
+
+@cache
 def compile_kernels() -> None:
-    """All of them, so that nothing waits later."""
+    """All that a map may need, so that nothing waits later."""
     _compile_common_kernels()
     _compile("remaining", [_lean_steps, _static_steps, _rounds], [_cuts, _extras])
 

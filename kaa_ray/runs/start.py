@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kaa_ray.runs.compilation import load_kernels
+from kaa_ray.runs.compilation import compile_ode_kernels, load_kernels
 from kaa_ray.runs.policies.adaptive import Adapt
 from kaa_ray.runs.policies.fixed import FixedSplit
 from kaa_ray.runs.policies.forever import Forever
@@ -21,6 +21,8 @@ def start_run(request: Request) -> Run:
     request.check()
     load_kernels()
     model, settings = request.model, request.settings
+    if model.system.field is not None:
+        compile_ode_kernels()
     watched = () if request.task == "reach" else spec_of(model.system).watched
     problem = prepare(model, request.algorithm, watched)
     policy: Policy[Any]

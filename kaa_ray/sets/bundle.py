@@ -22,8 +22,9 @@ HULL_DIMENSIONS = 3
 class Bundle:
     """``{x : lower <= directions @ x <= upper}``, with the doubles taken as exact.
 
-    The first n directions are the axes, and each row of ``templates`` lists the n directions of
-    one parallelotope. Runs make bundles; treat their arrays as read-only.
+    ``lower`` and ``upper`` have an entry for each row of ``directions``. The first n of those are
+    the axes, and each row of ``templates`` lists the n directions of one parallelotope. Runs make
+    bundles; treat their arrays as read-only.
     """
 
     __slots__ = ("_frame", "directions", "lower", "templates", "upper")
@@ -97,18 +98,19 @@ class Bundle:
         )
 
     def projection(self, first: int, second: int) -> Floats:
-        """The vertices of the shadow on two coordinates, anticlockwise."""
+        """The vertices of the shadow on the coordinates ``first`` and ``second``, anticlockwise."""
         axes = range(self.dimension)
         return project(self.frame, axes[first], axes[second])
 
     def constraints(self) -> tuple[Constraint, ...]:
+        """Its rows, in exact fractions."""
         rows = zip(self.directions.tolist(), self.lower.tolist(), self.upper.tolist(), strict=True)
         return tuple(
             Constraint(tuple(map(Fraction, d)), Fraction(a), Fraction(b)) for d, a, b in rows
         )
 
     def contains(self, point: Sequence[float | Fraction]) -> bool:
-        """Decided in exact arithmetic."""
+        """Whether it holds a ``point``, decided in exact arithmetic."""
         if len(point) != self.dimension:
             raise InputError(f"the point has {len(point)} coordinates; give {self.dimension}.")
         exact = [Fraction(x) for x in point]

@@ -15,7 +15,8 @@ def _is_invertible(matrix: Floats) -> bool:
 
 
 class Parallelotope:
-    """``{x : lower <= directions @ x <= upper}``, for n independent directions.
+    """``{x : lower <= directions @ x <= upper}``, for n independent ``directions``, one in each
+    row, with their ``lower`` and ``upper`` bounds.
 
     The same set is ``anchor + alpha @ generators`` for alpha in [0, 1]^n. The half-space form is
     the exact one here: the conversions round to nearest, and no stored bound depends on them.
@@ -35,7 +36,8 @@ class Parallelotope:
 
     @classmethod
     def from_generators(cls, anchor: ArrayLike, generators: ArrayLike) -> "Parallelotope":
-        """From a vertex and the n edges that leave it, one in each row."""
+        """From a vertex, the ``anchor``, and the n ``generators`` that leave it, one in each
+        row."""
         edges = np.array(generators, dtype=float)
         if not _is_invertible(edges):
             raise InputError("a parallelotope needs n linearly independent generators.")

@@ -59,10 +59,11 @@ class Catalog:
         return self._folder.shown
 
     def column(self, name: str) -> list[Any]:
+        """The column of ``runs`` with this ``name``, as a list."""
         return list(self._table[name].to_pylist())
 
     def records(self, rows: Sequence[int]) -> list[dict[str, Any]]:
-        """These rows of ``runs``. Only their own faults are looked for, which takes reading."""
+        """These ``rows`` of ``runs``. Only their own faults are looked for, which takes reading."""
         # Taking rows joins the table's chunks first, which is dear for a single one.
         chosen = self._table.slice(rows[0], 1) if len(rows) == 1 else self._table.take(list(rows))
         records = chosen.to_pylist()
@@ -118,7 +119,7 @@ class Catalog:
         return len(self.ids)
 
     def find(self, key: str) -> list[int]:
-        """The positions of the runs of the model with this name, or whose ids begin with it."""
+        """The positions of the runs whose model is named ``key``, or whose ids begin with it."""
         models = self.column("model")
         found = [row for row, model in enumerate(models) if model == key]
         found = found or [row for row, run in enumerate(self.ids) if run.startswith(key)]
@@ -128,7 +129,7 @@ class Catalog:
         return found
 
     def outcome(self, key: int | str) -> Outcome:
-        """By position, by the start of a run's id or by a model's name."""
+        """The ``key`` is a position, the start of a run's id or a model's name."""
         rows = self.find(key) if isinstance(key, str) else [range(len(self))[key]]
         if len(rows) > 1:
             raise InputError(

@@ -35,7 +35,8 @@ class History(NamedTuple):
 
 @dataclass(frozen=True)
 class Dynamic(TemplateStrategy):
-    """The latest ``pca`` PCA templates and the latest ``linear`` linear-approximation templates."""
+    """The latest ``pca`` PCA templates and the latest ``linear`` linear-approximation templates,
+    beside the axis box. Each count is 0 by default."""
 
     pca: int = 0
     linear: int = 0

@@ -41,7 +41,7 @@ def diagonal_templates(n: int) -> list[Template]:
 class FixedTemplates(ABC):
     @abstractmethod
     def choose(self, n: int, given: Sequence[Template]) -> Sequence[Template]:
-        """The templates beside the axis box, in exact numbers. ``given`` are the model's."""
+        """Those beside the axis box in ``n`` dimensions, exactly. ``given`` are the model's."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Static(FixedTemplates):
 @dataclass(frozen=True)
 class Random(FixedTemplates):
     """``count`` templates drawn from the sphere or, if ``diagonal``, from the axes and the sums
-    and differences of two axes."""
+    and differences of two axes. The same ``seed`` gives the same ones. By default they come from
+    the sphere, with the seed 0."""
 
     count: int
     diagonal: bool = False

@@ -18,7 +18,8 @@ from kaa_ray.templates.support import spread_objectives
 class Context:
     """The present step, as a strategy sees it. Everything here is approximate.
 
-    ``bundle`` is the set at ``step``; ``tight`` is False under ``method="paper"``.
+    ``bundle`` is the set at ``step``; ``tight`` is False under ``method="paper"``. Runs make
+    contexts, from the model's ``tape`` and the ``input_box`` of its inputs' ranges.
     """
 
     def __init__(
@@ -28,7 +29,8 @@ class Context:
         self._tape, self._input_box = tape, input_box
 
     def image(self, points: ArrayLike) -> Floats:
-        """f of each row, with the inputs at the middle of their ranges; NaN where undefined."""
+        """f of each row of ``points``, with the inputs at the middle of their ranges; NaN where
+        undefined."""
         starts = np.array(points, dtype=float, ndmin=2).T.copy()
         if starts.shape[:-1] != (self.bundle.dimension,):
             raise InputError(f"each point needs {self.bundle.dimension} coordinates.")
@@ -57,9 +59,10 @@ class TemplateStrategy(ABC):
     """
 
     def init(self, context: Context) -> Any:
-        """The state before the first step."""
+        """The state before the first step, given the ``context`` of the initial set."""
         return None
 
     @abstractmethod
     def step(self, state: Any, context: Context) -> tuple[Any, ArrayLike]:
-        """The next state, and the templates of the next bundle: n-by-n, a direction in each row."""
+        """From the last ``state`` and the present ``context``: the next state, and the templates
+        of the next bundle, each n-by-n with a direction in each row."""

@@ -3,6 +3,8 @@
 import json
 import re
 import shutil
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -117,9 +119,11 @@ def test_python_is_told_of_keywords_and_the_command_line_of_options(cli):
     "command", [("models",), ("verify", "quadcopter", "--spec", "always h <= 0.5", "--steps", 90)]
 )
 def test_a_narrow_terminal_gets_whole_words(cli, monkeypatch, command):
-    monkeypatch.delenv("COLUMNS", raising=False)
-    wide = cli(*command)
     monkeypatch.setenv("COLUMNS", "60")
+    wide = cli(*command)  # A pipe is never wrapped.
+    for stream in (sys.stdout, sys.stderr):
+        monkeypatch.setattr(stream, "isatty", lambda: True)
+    monkeypatch.setattr("kaa_ray.cli.compute.progress_display", lambda _: nullcontext())
     narrow = cli(*command)
     before, after = (re.sub("computed in.*", "", shown.out + shown.err) for shown in (wide, narrow))
     assert max(map(len, after.splitlines())) <= 60 < max(map(len, before.splitlines()))

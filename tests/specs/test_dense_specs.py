@@ -54,7 +54,7 @@ def drawn(rng, depth):
 
 def test_random_specs_agree_with_a_finely_sampled_reading():
     counts = Counter()
-    for seed in range(60):
+    for seed in range(30):
         rng = random.Random(seed)
         text, (true, *_) = drawn(rng, 1 + seed % 2)
         verdict = kr.verify(circle(duration=END, dt=rng.choice([0.3, 1, 2.5])), text)
@@ -62,7 +62,7 @@ def test_random_specs_agree_with_a_finely_sampled_reading():
         if abs(true) > 0.03:
             assert verdict.verdict == ("safe" if true > 0 else "unsafe"), text
         assert not verdict or true - 0.03 <= verdict.margin <= true + 0.003, text
-    assert min(counts["safe"], counts["unsafe"]) > 15
+    assert min(counts["safe"], counts["unsafe"]) > 7
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,10 @@ def test_laub_loomis(cli):
     outcome = cli("verify", "laub-loomis", "--scale", 5, "--json", "--out", "r")
     assert (outcome.status, outcome.json["verdict"]) == (1, "unsafe")
     stored = kr.open_results("r").verdict(0)
-    assert vars(stored.counterexample) == outcome.json["counterexample"]
+    assert vars(stored.counterexample) == outcome.json["counterexample"] | {
+        "time": None,
+        "hold": None,
+    }
     assert replayed(stored.flowpipe.model, stored.counterexample)[-1]["x4"] > 4.5
 
 

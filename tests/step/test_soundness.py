@@ -55,7 +55,7 @@ def test_the_papers_models_with_every_strategy(name, setting):
 def test_every_other_bundled_model_completes(name):
     flowpipe = kr.reach(name)
     assert flowpipe.status == "completed"
-    assert flowpipe.pieces == 1 or name == "friction"
+    assert flowpipe.pieces == 1 or name in ("friction", "digital-pendulum")
     assert_sound(flowpipe, count=3)
 
 

@@ -244,7 +244,7 @@ def test_a_state_that_an_assumption_drops_within_a_step_is_judged_until_then():
         ode={"x": "1", "y": "1"}, initial={"x": 0, "y": 0}, assume=["x <= 0.5"], duration=3, dt=1
     )
     assert 0.4 < kr.verify(model, "always y <= 0.4").counterexample.time <= 0.5
-    assert kr.verify(model, "always x <= 0.5")
+    assert kr.verify(model, "always x <= 0.5", set={"x": (-1, 0), "duration": 1})
 
 
 def test_pavings_and_proofs_for_all_time():

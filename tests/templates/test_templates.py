@@ -79,7 +79,7 @@ def test_many_static_steps_in_one_call_give_the_bits_of_single_steps(name):
     algorithm = Algorithm(kr.Static(), "paper", "bernstein")
     problem = Problem(kr.load_model(name), algorithm)
     state = first_state(problem, problem.start)
-    for reach_set in kr.reach(name, **vars(algorithm)):
+    for reach_set in kr.reach(name, templates=kr.Static(), method="paper", optimizer="bernstein"):
         (bundle,) = reach_set.bundles
         assert (bundle.lower.tolist(), bundle.upper.tolist()) == (
             state.bundle.lower.tolist(),

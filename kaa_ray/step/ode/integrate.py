@@ -20,7 +20,7 @@ from kaa_ray.step.ode.field import MOST_SUBSTEPS, Field, Pace
 from kaa_ray.step.ode.plan import SHORTEST, Planning, even_length, new_planning, plan_substep
 from kaa_ray.step.ode.series import MOST_ORDER, Series
 from kaa_ray.step.ode.substeps import midpoint_substep, taylor_substep
-from kaa_ray.step.ode.tube import Tube, enter_substep
+from kaa_ray.step.ode.tube import Tube, enter_substep, length_for_tube
 
 # How a step ends, unless it names a node that may be undefined.
 FLOWED, NO_STATES, ESCAPED, TOO_STIFF = -1, -2, -3, -4
@@ -30,6 +30,7 @@ _CHECKED_EVERY = (
 _MOST_POLYNOMIAL_ORDER = 12  # Products of polynomials are dear, so their series are shorter.
 # A substep grows by the first factor if its order had room to spare, and otherwise by the second.
 _GROWTH, _CAUTIOUS_GROWTH = 1.6, 1.05
+_TOO_LONG = 2.0  # A substep this many times longer than its tube wants is taken again.
 # A switch is neared in substeps down to this length: by a single state, and by a set.
 _NEAREST, _NEAREST_FOR_A_SET = 2.0**-24, 2.0**-6
 _IS_A_SET = 1e-7  # from this width, relative to its size
@@ -163,6 +164,10 @@ def integrate(
         if not has_states:
             outcome = NO_STATES
             break
+        wanted = length_for_tube(curves, order, work.start, h) if slices and order else INF
+        if h > _TOO_LONG * wanted:
+            h = wanted
+            continue
         carry(models, series, work.drift.after, terms, linearised, own)
         follow_faces(
             field.plain, work.start, work.enclosure, slopes, h, order == 0, work.ranges, reaches
@@ -180,7 +185,7 @@ def integrate(
             ends[row, LOWER], ends[row, UPPER] = found[row, LOWER], found[row, UPPER]
         done, h = (
             done + h,
-            min(pace.longest, h * (_GROWTH if order < most - 1 else _CAUTIOUS_GROWTH)),
+            min(pace.longest, wanted, h * (_GROWTH if order < most - 1 else _CAUTIOUS_GROWTH)),
         )
         if substeps >= pace.most and done < 1.0:
             outcome = obstacle

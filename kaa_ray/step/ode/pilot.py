@@ -18,7 +18,7 @@ from kaa_ray.step.problem import Problem
 _FIRST_STEPS, _MOST_STEPS, _MOST_AXES = 20, 1_000, 4
 # Any set may take the first number of substeps, and the second times those that its pace forces.
 # Past that, it may take the third times the most that a solution needs.
-_FREE, _FORCED, _NEEDED = 60, 3, 20
+_FREE, _FORCED, _NEEDED = 80, 3, 20
 
 
 def _counts(problem: Problem, state: Floats, steps: int) -> list[int]:

@@ -18,6 +18,23 @@ from kaa_ray.numerics.rounding import GROW, INF, roundoff
 Tube = Annotated[Floats, "cell row end"]
 _PARTS = 8.0  # A substep is looked at in at least so many.
 _OVER_AN_EIGHTH = 0.126
+# The bounds take each coefficient at its worst. That may cost this share of a variable's width and
+# motion, unless the substep would then be shorter than the second share of a step.
+_LOOSENESS, _SHORTEST_FOR_A_TUBE = 0.02, 2.0**-6
+
+
+@routine
+def length_for_tube(curves: Floats, order: int, start: Intervals, h: float) -> float:
+    """About the longest substep whose tube is tight, judged by the ``curves`` of one of length
+    h."""
+    worst = 1e-6
+    for j in range(curves.shape[1]):
+        loose, motion = 0.0, max(-curves[1, j, LOWER], curves[1, j, UPPER])
+        for k in range(2, order + 1):  # The factor is about the greatest s - sᵏ.
+            loose += (1.0 - 1.5 / k) * 0.5 * (curves[k, j, UPPER] - curves[k, j, LOWER])
+        size = start[j, UPPER] - start[j, LOWER] + motion + 1e-9 * abs(start[j, UPPER]) + 1e-100
+        worst = max(worst, loose / (_LOOSENESS * size))
+    return max(_SHORTEST_FOR_A_TUBE, h / np.sqrt(worst))
 
 
 @routine
