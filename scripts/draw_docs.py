@@ -48,9 +48,9 @@ def headline() -> Figure:
 
 def concepts() -> Figure:
     """One step of Van der Pol, by which a box of states has bent."""
-    model = kr.load_model("vanderpol").with_changes(steps=22, set={"x": (0, 0.5), "y": (1.7, 2)})
+    model = kr.load_model("vanderpol").with_changes(steps=24, set={"x": (-1, 0.5), "y": (1.5, 1.8)})
     one, several = kr.reach(model, max_pieces=1)[-1], kr.reach(model, split=4)[-1]
-    x, y = np.meshgrid(np.linspace(0, 0.5, 25), np.linspace(1.7, 2, 12))
+    x, y = np.meshgrid(np.linspace(-1, 0.5, 60), np.linspace(1.5, 1.8, 6))
     for _ in range(model.steps):
         x, y = x + 0.08 * y, y + 0.08 * ((1 - x * x) * y - x)
     (bundle,) = one.bundles
@@ -74,9 +74,9 @@ def concepts() -> Figure:
     left = panels[0].get_xlim()[0]
     spans = {"bounds": (one.box["y"], style.BLUE), "real states": ((y.min(), y.max()), "black")}
     for k, (label, (ends, color)) in enumerate(spans.items()):
-        panels[3].plot([left + 0.03 * k] * 2, ends, "_-", color=color, label=label)
-    panels[3].legend(loc="lower center")
-    panels[0].legend(["real states"], loc="lower center", markerscale=4)
+        panels[3].plot([left + 0.1 * k] * 2, ends, "_-", color=color, label=label)
+    panels[3].legend(loc="lower right")
+    panels[0].legend(["real states"], loc="lower right", markerscale=4)
     return figure
 
 

@@ -1,6 +1,6 @@
 """True flows of ODEs, beside Flow* if a program that calls it is given.
 
-That program reads words from its input: the dimension, the duration, the step, the order, the
+That program reads lines from its input: the dimension, the duration, the step, the order, the
 cutoff and the number of boxes; each variable's name and law; and each box's lower and upper bounds.
 It prints each variable's lower and upper bound at the end, or fails.
 """
@@ -49,10 +49,10 @@ def _flowstar(program: str, model: kr.Model, name: str, setting: Setting) -> tup
     ]
     boxes = list(itertools.product(*sides))
     words = [len(laws), model.document.duration, *setting[:3], len(boxes)]
-    words += [f"{x} {law.replace(' ', '')}" for x, law in laws.items()]
+    words += [f"{x} {law}" for x, law in laws.items()]
     words += np.ravel(boxes).tolist()
     started = time.perf_counter()
-    done = subprocess.run(program, input=" ".join(map(str, words)), capture_output=True, text=True)
+    done = subprocess.run(program, input="\n".join(map(str, words)), capture_output=True, text=True)
     if done.returncode:
         return time.perf_counter() - started, np.inf
     ends = np.array(done.stdout.split()[-2 * len(laws) :], dtype=float).reshape(-1, 2)
