@@ -1,23 +1,22 @@
-"""The range of one objective over a box: at once, or by branch and bound."""
+"""The range of one objective over a box, by branch and bound."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Tape
-from kaa_ray.numerics.jit import Floats, allocating_routine, routine
+from kaa_ray.numerics.jit import Floats, Ints, allocating_routine, routine
 from kaa_ray.numerics.rounding import GROW, INF, roundoff
 from kaa_ray.optimize.basis import Basis
-from kaa_ray.optimize.polynomial import CURVATURE, SIGN, Workspace, model_range
+from kaa_ray.optimize.polynomial import HIGH, LANE_ERROR, LOOSE, LOW, Workspace
+from kaa_ray.optimize.ranges import bound_lanes, combine
 from kaa_ray.optimize.settings import Effort
 from kaa_ray.optimize.taylor import (
     ERROR,
     NORM,
     Models,
-    add_scaled,
     expand,
     new_models,
-    set_constant,
 )
 
 # A part of [-1, 1]^q. It comes from halving, so both of its columns are exact.
@@ -30,26 +29,23 @@ _LEAST_HALF_WIDTH = 2.0**-40  # Halving stops while a box's middle is still exac
 _MONOTONE_WEIGHT, _REMAINDER_WEIGHT = 0.25, 8.0
 
 
+class Objective(NamedTuple):
+    """Row ``d`` of ``weights``, times the models of the nodes ``rows``."""
+
+    rows: Ints
+    weights: Floats
+    d: int
+
+
 @routine
-def objective_range(
-    tape: Tape,
-    basis: Basis,
-    q: int,
-    weights: Floats,
-    plain: bool,
-    scale: float,
-    models: Models,
-    work: Workspace,
+def _range_of(
+    objective: Objective, basis: Basis, q: int, models: Models, work: Workspace
 ) -> tuple[float, float, float]:
-    """The ``model_range`` of ``weights`` times the outputs and then, if it is longer, the
-    variables. The objective's model is left in the first spare row of ``models``."""
-    out, count = len(tape.code), len(tape.outputs)
-    set_constant(models.terms, models.bounds, out, 0.0, 0.0)
-    for i in range(len(weights)):
-        if weights[i] != 0.0:
-            node = tape.outputs[i] if i < count else FIRST_VARIABLE + i - count
-            add_scaled(models.terms, models.bounds, out, weights[i], 0.0, node)
-    return model_range(basis, q, models.terms[out], models.bounds[out, ERROR], plain, scale, work)
+    """Its bounds, and their estimated excess. It is left in the workspace's first lane."""
+    rows, weights, d = objective
+    combine(models.terms, models.bounds, rows, weights[: d + 1], d, work)
+    bound_lanes(basis, q, False, work)
+    return work.summary[LOW, 0], work.summary[HIGH, 0], work.summary[LOOSE, 0]
 
 
 @routine
@@ -66,13 +62,13 @@ def _restrict(whole: Models, basis: Basis, variables: int, box: Box, part: Model
 
 
 @routine
-def _best_cut(box: Box, error: float, loose: float, work: Workspace) -> int:
+def _best_cut(box: Box, loose: float, work: Workspace) -> int:
     """The variable that causes most excess: by its curvature, or through the remainder."""
-    best, best_score = 0, -1.0
+    best, best_score, error = 0, -1.0, work.summary[LANE_ERROR, 0]
     for v in range(len(box)):
         half = box[v, _HALF_WIDTH]
-        weight = 1.0 if work.reals[SIGN, v] == 0.0 else _MONOTONE_WEIGHT
-        curvature = work.reals[CURVATURE, v] * weight
+        weight = 1.0 if work.signs[v, 0] == 0.0 else _MONOTONE_WEIGHT
+        curvature = work.curvature[v, 0] * weight
         score = curvature + _REMAINDER_WEIGHT * error * half if loose < INF else half
         if score > best_score:
             best, best_score = v, score
@@ -104,7 +100,7 @@ def branch_and_bound(
     basis: Basis,
     q: int,
     ranges: NodeRanges,
-    weights: Floats,
+    objective: Objective,
     side: float,
     slack: float,
     effort: Effort,
@@ -129,9 +125,9 @@ def branch_and_bound(
     top = 0
     for v in range(q):
         boxes[top, v, _MIDDLE], boxes[top, v, _HALF_WIDTH] = 0.0, 1.0
-    low, high, loose = objective_range(tape, basis, q, weights, False, 0.0, whole, work)
+    low, high, loose = _range_of(objective, basis, q, whole, work)
     peak, floor = (high, low) if side > 0.0 else (-low, -high)
-    peaks[top], cuts[top] = peak, _best_cut(boxes[top], whole.bounds[out, ERROR], loose, work)
+    peaks[top], cuts[top] = peak, _best_cut(boxes[top], loose, work)
     reached, opposite = (peak - loose, floor + loose) if loose < INF else (-INF, INF)
 
     for new in range(1, capacity):
@@ -145,10 +141,10 @@ def branch_and_bound(
             _restrict(whole, basis, variables, boxes[child], part)
             peaks[child], cuts[child] = -INF, 0  # if the box misses the bundle
             if expand(tape, basis, basis.sizes[q], ranges, part):
-                low, high, loose = objective_range(tape, basis, q, weights, False, 0.0, part, work)
+                low, high, loose = _range_of(objective, basis, q, part, work)
                 peak, floor = (high, low) if side > 0.0 else (-low, -high)
                 peaks[child] = min(inherited, peak)
-                cuts[child] = _best_cut(boxes[child], part.bounds[out, ERROR], loose, work)
+                cuts[child] = _best_cut(boxes[child], loose, work)
                 if loose < INF:
                     reached, opposite = max(reached, peak - loose), min(opposite, floor + loose)
         top = _highest(peaks, new + 1, top)

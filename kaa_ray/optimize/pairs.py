@@ -11,13 +11,25 @@ import numpy as np
 
 from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Tape
 from kaa_ray.numerics.arrays import LOWER, UPPER
-from kaa_ray.numerics.jit import Flags, Floats, Ints, kernel, routine
+from kaa_ray.numerics.jit import Flags, Floats, Ints, inlined, kernel, routine
+from kaa_ray.numerics.lanes import LANES, Sheet
 from kaa_ray.numerics.rounding import INF
 from kaa_ray.optimize.basis import Basis
-from kaa_ray.optimize.objective import branch_and_bound, objective_range
-from kaa_ray.optimize.polynomial import HUGE, Workspace, new_workspace
+from kaa_ray.optimize.objective import Objective, branch_and_bound
+from kaa_ray.optimize.polynomial import (
+    HIGH,
+    HUGE,
+    LANE_ERROR,
+    LANE_NORM,
+    LOOSE,
+    LOW,
+    SCALE,
+    Workspace,
+    new_workspace,
+)
+from kaa_ray.optimize.ranges import bound_lanes, combine
 from kaa_ray.optimize.settings import Effort
-from kaa_ray.optimize.taylor import ERROR, NORM, Models, expand, new_models, set_constant
+from kaa_ray.optimize.taylor import Models, expand, new_models, set_constant
 from kaa_ray.sets.generators import (
     CENTRE,
     FIRST_GENERATOR,
@@ -84,50 +96,53 @@ def _place(form: Form, first: int, columns: Ints, models: Models) -> None:
             models.terms[node, columns[first + g]] = form[j, FIRST_GENERATOR + g]
 
 
-@routine
-def _slack(
-    effort: Effort, objective: int, scale: float, loose: float, error: float, norm: float
-) -> float:
+@inlined
+def _width(found: _Found, d: int) -> float:
+    return float(min(found[d, IMAGE, UPPER] - found[d, IMAGE, LOWER], HUGE))
+
+
+@inlined
+def _slack(effort: Effort, objective: int, scale: float, summary: Sheet, lane: int) -> float:
     """The excess that subdivision may leave beyond its own precision, or _SETTLED.
 
     ``scale`` is the range of the direction's IMAGE. A REMAINDER need only be precise beside that.
     """
-    rounding = _ROUNDING_SHARE * min(norm, HUGE) + _ROUNDING_SIZE
-    excess = 2.0 * error if effort.sparing else loose
+    rounding = _ROUNDING_SHARE * min(summary[LANE_NORM, lane], HUGE) + _ROUNDING_SIZE
+    excess = 2.0 * summary[LANE_ERROR, lane] if effort.sparing else summary[LOOSE, lane]
     if excess <= effort.precision * scale + rounding:
         return _SETTLED
-    return rounding + (effort.precision * scale if objective == REMAINDER and scale < HUGE else 0.0)
+    is_beside = objective == REMAINDER and scale < HUGE
+    return float(rounding + (effort.precision * scale if is_beside else 0.0))
 
 
 @routine
 def _bound_directions(
-    tape: Tape,
     basis: Basis,
     q: int,
     effort: Effort,
     models: Models,
     work: Workspace,
+    rows: tuple[Ints, Ints],
     weights: Weights,
     wanted: Flags,
     found: _Found,
 ) -> None:
     """Bound each objective over one expanded parallelotope, without subdivision."""
-    out, outputs = len(tape.code), len(tape.outputs)
-    for d in range(len(weights)):
-        scale = 0.0
+    summary, may_subdivide = work.summary, effort.max_boxes > 0 and q > 0
+    for first in range(0, len(weights), LANES):
+        count = min(LANES, len(weights) - first)
         for k in range(found.shape[1]):
-            low, high, slack = -INF, INF, _SETTLED
-            if len(wanted) == 0 or wanted[d]:
-                row = weights[d, : outputs if k == IMAGE else weights.shape[1]]
-                low, high, loose = objective_range(
-                    tape, basis, q, row, effort.plain, scale, models, work
-                )
-                if k == IMAGE:
-                    scale = min(high - low, HUGE)
-                if effort.max_boxes > 0 and q > 0:
-                    error, norm = models.bounds[out, ERROR], models.bounds[out, NORM]
-                    slack = _slack(effort, k, scale, loose, error, norm)
-            found[d, k, LOWER], found[d, k, UPPER], found[d, k, _SLACK] = low, high, slack
+            combine(models.terms, models.bounds, rows[k], weights, first, work)
+            for lane in range(count if k == REMAINDER else 0):
+                summary[SCALE, lane] = _width(found, first + lane)
+            bound_lanes(basis, q, effort.plain, work)
+            for lane in range(count):
+                d, is_wanted = first + lane, len(wanted) == 0 or wanted[first + lane]
+                found[d, k, LOWER] = summary[LOW, lane] if is_wanted else -INF
+                found[d, k, UPPER] = summary[HIGH, lane] if is_wanted else INF
+                found[d, k, _SLACK] = _SETTLED
+                if is_wanted and may_subdivide:
+                    found[d, k, _SLACK] = _slack(effort, k, _width(found, d), summary, lane)
 
 
 @routine
@@ -163,8 +178,14 @@ def bound_pairs(
     m, n, degree = len(weights), forms.shape[1], len(basis.bernstein) - 1
     objectives = 1 if weights.shape[1] == outputs else 2
     result, found = np.empty((len(forms), m, objectives, 2)), np.empty((m, objectives, 3))
-    columns, allocated_q = np.empty(variables, np.int64), 0
-    models, work = new_models(nodes, variables + 1, degree), new_workspace(basis, 0, 1)
+    columns, weighed = np.empty(variables, np.int64), np.empty(weights.shape[1], np.int64)
+    for i in range(len(weighed)):
+        weighed[i] = tape.outputs[i] if i < outputs else FIRST_VARIABLE + i - outputs
+    rows = weighed[:outputs], weighed  # The nodes of each objective.
+    allocated_q = _rank_generators(tape.curved, forms[0], 0, 0, columns) if len(forms) else 0
+    width = basis.sizes[allocated_q] + variables - allocated_q
+    models = new_models(nodes, width, degree)
+    work = new_workspace(basis, allocated_q, width, effort.tensor_limit)
     for p in range(len(forms)):
         own = wanted[min(p, len(wanted) - 1)]
         for cover in range(len(input_forms)):
@@ -173,18 +194,18 @@ def bound_pairs(
             width = _ranks_to_columns(basis.sizes, q, columns)
             if q != allocated_q:
                 models = new_models(nodes, width, degree)
-                work, allocated_q = new_workspace(basis, q, effort.tensor_limit), q
+                work, allocated_q = new_workspace(basis, q, width, effort.tensor_limit), q
             _place(forms[p], 0, columns, models)
             _place(input_forms[cover], n, columns, models)
 
             meets_bundle = expand(tape, basis, basis.sizes[q], ranges, models)
             if meets_bundle:
-                _bound_directions(tape, basis, q, effort, models, work, weights, own, found)
+                _bound_directions(basis, q, effort, models, work, rows, weights, own, found)
             for d in range(m if meets_bundle else 0):
                 for k in range(objectives):
                     slack = found[d, k, _SLACK]
                     if slack >= 0.0:
-                        row = weights[d, : outputs if k == IMAGE else weights.shape[1]]
+                        row = Objective(rows[k], weights, d)
                         found[d, k, LOWER] = -branch_and_bound(
                             tape, basis, q, ranges, row, -1.0, slack, effort, models, work
                         )

@@ -82,7 +82,7 @@ class Family:
             )
         else:
             piece, stretch = advance(
-                problem, self.piece, self.block_end, executor.solver, vertices, seconds
+                problem, self.piece, self.block_end, executor, vertices, seconds
             )
         self.step, self.intact, self.stop = piece.state.step, piece.state.intact, piece.stop
         self.piece = piece

@@ -130,6 +130,16 @@ def _boxes_and_volumes(directions: Floats, lower: Floats, upper: Floats) -> tupl
     return boxes, volumes
 
 
+def rows_of_slabs(
+    piece: int, first_step: int, found: Annotated[Slabs, "by step"], templates: Ints, vertices: bool
+) -> Rows:
+    """Of tight bundles."""
+    rows = Rows(piece, first_step, *found, templates, *_boxes_and_volumes(*found))
+    if vertices and uses_hull(found.directions.shape[2]):
+        return rows._replace(vertices=[hull_volume(b.frame)[1].copy() for b in rows.bundles()])
+    return rows
+
+
 def rows_of_strides(
     piece: int, first_step: int, strides: Sequence[Stride], templates: Ints
 ) -> Rows:
@@ -138,8 +148,9 @@ def rows_of_strides(
     found = (
         blocks[0] if len(blocks) == 1 else Slabs(*map(np.concatenate, zip(*blocks, strict=True)))
     )
-    boxes, volumes = _boxes_and_volumes(*found)
-    return Rows(piece, first_step, *found, templates, boxes, volumes, (), tubes_of(strides))
+    return Rows(
+        piece, first_step, *found, templates, *_boxes_and_volumes(*found), (), tubes_of(strides)
+    )
 
 
 def tubes_of(strides: Sequence[Stride]) -> Floats | None:

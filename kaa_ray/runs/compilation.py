@@ -17,7 +17,7 @@ from kaa_ray.pieces.cutting import Cutter
 from kaa_ray.pieces.executor import InProcess
 from kaa_ray.pieces.merging import Gauge, enclosed, merged
 from kaa_ray.pieces.population import Population
-from kaa_ray.pieces.rows import rows_of_strides
+from kaa_ray.pieces.rows import rows_of_slabs, rows_of_strides
 from kaa_ray.readers.model import Model
 from kaa_ray.sets.thinning import Slabs, tighten
 from kaa_ray.step.fixed_steps import fixed_steps
@@ -29,10 +29,10 @@ from kaa_ray.step.ode.validated import validated_step
 from kaa_ray.step.problem import Algorithm, Problem
 from kaa_ray.step.reduce import reduce_pairs
 from kaa_ray.step.shortcuts.matrix import AffineMap
-from kaa_ray.step.shortcuts.rest import Rest, discount_own, may_rest
-from kaa_ray.step.shortcuts.resting_steps import resting_steps
+from kaa_ray.step.shortcuts.rest import Rest, after_work, discount_own, may_rest
+from kaa_ray.step.shortcuts.usual_steps import usual_steps
 from kaa_ray.step.switches import open_switch
-from kaa_ray.step.transform import first_state, initial_state, restarted_flow, transform
+from kaa_ray.step.transform import first_state, initial_state, transform
 from kaa_ray.templates.automatic import Automatic
 from kaa_ray.templates.static import Static
 from kaa_ray.templates.strategy import Context
@@ -66,14 +66,14 @@ def _geometry(problem: Problem) -> None:
     tighten(bundle.directions, bundle.lower.copy(), bundle.upper.copy(), 2)
     _ = bundle.ranges(bundle.directions), bundle.volume, context.image(bundle.lower)
     rest, carried = Rest(2, True, np.zeros((2, 1))), np.zeros((2, 3))
-    may_rest(rest.after(0, carried, bundle), 0, carried)
+    may_rest(after_work(rest, 0, carried, bundle.lower, bundle.upper), 0, carried)
     discount_own(rest, carried, bundle.directions, carried.copy())
     sensitivities(tape, np.zeros((1, 2, 2)), np.zeros((1, 0, 2)), np.zeros((1, 2, 2)))
 
 
-def _resting_steps(problem: Problem) -> None:
-    state = initial_state(problem, problem.start)
-    resting_steps(problem, state._replace(flow=restarted_flow(problem, problem.start)), 1)
+def _usual_steps(problem: Problem) -> None:
+    _, slabs, templates = usual_steps(problem, initial_state(problem, problem.start), 1, True)
+    rows_of_slabs(0, 1, slabs, templates, False)
 
 
 def _replays(problem: Problem) -> None:
@@ -169,7 +169,7 @@ def _side_by_side(problem: Problem, here: Sequence[_Job], beside: Sequence[_Job]
 
 @cache
 def _compile_common_kernels() -> None:
-    _compile("common", [_optimisers, _replays], [_geometry, _resting_steps])
+    _compile("common", [_optimisers, _replays], [_geometry, _usual_steps])
 
 
 @cache
@@ -192,7 +192,7 @@ def load_kernels() -> None:
     _compile_common_kernels()
     with jit.clock_stopped():
         problem = _example()
-        for job in (_optimisers, _geometry, _resting_steps, _replays):
+        for job in (_optimisers, _geometry, _usual_steps, _replays):
             job(problem)
 
 

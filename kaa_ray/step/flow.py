@@ -14,14 +14,14 @@ import numpy as np
 from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Program, Tape
 from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Offsets, Vector
 from kaa_ray.numerics.jit import Flags, Floats, inlined, kernel, routine
+from kaa_ray.numerics.lanes import LANES, load, store
 from kaa_ray.numerics.rounding import GROW, INF, TINY, midpoint_radius, roundoff
 from kaa_ray.optimize.basis import Basis, affordable_degree, monomial_basis
-from kaa_ray.optimize.polynomial import model_range, new_workspace
+from kaa_ray.optimize.polynomial import HIGH, LOOSE, LOW, new_workspace
+from kaa_ray.optimize.ranges import bound_lanes, combine
 from kaa_ray.optimize.taylor import (
     ERROR,
-    NORM,
     Models,
-    add_scaled,
     expand,
     measure,
     new_models,
@@ -221,22 +221,20 @@ def advance_flow(
 @kernel
 def flow_bounds(basis: Basis, terms: FlowTerms, directions: Directions) -> FlowBounds:
     """Rigorous bounds on each direction over the flow. The zonotope's width counts as excess."""
-    n, q = len(terms), len(basis.sizes) - 1
-    # Taylor models: one for each coordinate, and a last for their combination.
-    rows, bounds = np.empty((n + 1, terms.shape[1])), np.empty((n + 1, 2))
-    result, work = np.empty((len(directions), 3)), new_workspace(basis, q, _TENSOR_LIMIT)
+    n, q, columns = len(terms), len(basis.sizes) - 1, terms.shape[1]
+    rows, bounds, result = np.empty(n, np.int64), np.empty((n, 2)), np.empty((len(directions), 3))
+    work = new_workspace(basis, q, columns, _TENSOR_LIMIT)
     for j in range(n):
-        for k in range(terms.shape[1]):
-            rows[j, k] = terms[j, k]
-        bounds[j, ERROR], bounds[j, NORM] = 0.0, 0.0
-        measure(rows, bounds, j)
-    for d in range(len(directions)):
-        set_constant(rows, bounds, n, 0.0, 0.0)
-        for j in range(n):
-            if directions[d, j] != 0.0:
-                add_scaled(rows, bounds, n, directions[d, j], 0.0, j)
-        low, high, loose = model_range(basis, q, rows[n], bounds[n, ERROR], False, 0.0, work)
-        for k in range(basis.sizes[q], terms.shape[1]):
-            loose += 2.0 * abs(rows[n, k])
-        result[d, LOWER], result[d, UPPER], result[d, EXCESS] = low, high, loose
+        rows[j], bounds[j, ERROR] = j, 0.0
+        measure(terms, bounds, j)
+    for first in range(0, len(directions), LANES):
+        combine(terms, bounds, rows, directions, first, work)
+        bound_lanes(basis, q, False, work)
+        excess = load(work.summary, LOOSE)
+        for k in range(basis.sizes[q], columns):
+            excess += 2.0 * abs(load(work.terms, k))
+        store(work.summary, LOOSE, excess)
+        for lane in range(min(LANES, len(directions) - first)):
+            for column, row in ((LOWER, LOW), (UPPER, HIGH), (EXCESS, LOOSE)):
+                result[first + lane, column] = work.summary[row, lane]
     return result

@@ -17,7 +17,7 @@ from kaa_ray.step.problem import Problem
 from kaa_ray.step.reduce import EMPTY, UNBOUNDED, reduce_pairs
 from kaa_ray.step.round.flow import RoundFlow
 from kaa_ray.step.shortcuts.affine_flow import AffineFlow
-from kaa_ray.step.shortcuts.rest import Own, Rest, discount_own, may_rest
+from kaa_ray.step.shortcuts.rest import Own, Rest, after_work, discount_own, may_rest
 from kaa_ray.templates.automatic import Automatic, cutting_rows
 from kaa_ray.templates.strategy import Context
 
@@ -209,7 +209,7 @@ def transform(problem: Problem, state: State, solver: Solver) -> State | Stop:
     if isinstance(following, Stop):
         return following
     if rest is not None and not is_resting:
-        rest = rest.after(step, carried, following)
+        rest = after_work(rest, step, carried, following.lower, following.upper)
     if flow is not None and is_spent(carried, following.lower, following.upper, problem.dimension):
         flow = None
     if flow is None or dropped:  # From now on, the bundle knows more than the flow.

@@ -50,6 +50,13 @@ def _copy(source: Square, target: Square) -> None:
             target[i, j] = source[i, j]
 
 
+def template_count(state: Carried) -> int:
+    """How many ``next_templates`` will give."""
+    count, n, _ = state.templates.shape
+    fresh = count + (2 if n <= HULL_DIMENSIONS else 1)
+    return fresh + len(state.recent) if 1 < n <= _MOST_DIMENSIONS else 0
+
+
 @kernel
 def next_templates(
     state: Carried, lower: Offsets, upper: Offsets, generators: Square, jacobian: Square

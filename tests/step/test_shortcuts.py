@@ -10,6 +10,7 @@ from oracle import assert_sound
 from random_cases import Case
 
 import kaa_ray as kr
+from kaa_ray.pieces.executor import InProcess
 from kaa_ray.pieces.piece import Piece, advance
 from kaa_ray.step import transform as stepping
 from kaa_ray.step.flow import Flow
@@ -163,7 +164,9 @@ def test_the_compiled_loop_and_a_restart_give_the_bits_of_single_steps(name):
     states = stepped(problem)[0]
     piece, found = Piece(0, states[0]), []
     for last in (7, 8, 60):
-        piece, stretch = advance(problem, pickle.loads(pickle.dumps(piece)), last, solve, False)
+        piece, stretch = advance(
+            problem, pickle.loads(pickle.dumps(piece)), last, InProcess(), False
+        )
         found += [bundle for rows in stretch.rows for bundle in rows.bundles()]
     for state, bundle in zip(states, found, strict=True):
         for part in ("directions", "lower", "upper", "templates"):

@@ -13,7 +13,6 @@ from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Offsets
 from kaa_ray.numerics.jit import Floats, inlined, kernel
 from kaa_ray.numerics.linear import multiply
 from kaa_ray.numerics.rounding import INF
-from kaa_ray.sets.bundle import Bundle
 from kaa_ray.step.flow import EXCESS, FlowBounds, Linearised
 
 # The generators of the initial set that a flow keeps in its zonotope, as they are now. Approximate.
@@ -34,12 +33,6 @@ class Rest(NamedTuple):
     own: Own
     length: int = 0
     until: int = 0
-
-    def after(self, step: int, carried: FlowBounds, found: Bundle) -> "Rest":
-        """After a step at which the pairs worked, and ``found`` this bundle."""
-        is_idle = _is_idle(self, carried, found.lower, found.upper)
-        length = min(_LONGEST, max(1, 2 * self.length)) if is_idle else 0
-        return Rest(self.fixed, self.heeds_templates, self.own, length, step + 1 + length)
 
 
 @kernel
@@ -73,7 +66,7 @@ def may_rest(rest: Rest, step: int, carried: FlowBounds) -> bool:
     return True
 
 
-@kernel
+@inlined
 def _is_idle(rest: Rest, carried: FlowBounds, lower: Offsets, upper: Offsets) -> bool:
     """Whether only the templates' excess woke the pairs, and they gained nothing there."""
     is_idle = True
@@ -84,3 +77,10 @@ def _is_idle(rest: Rest, carried: FlowBounds, lower: Offsets, upper: Offsets) ->
             gain = (lower[d] - carried[d, LOWER]) + (carried[d, UPPER] - upper[d])
             is_idle &= _is_small(gain, _SMALL_IN_TEMPLATE, carried, d)
     return is_idle
+
+
+@kernel
+def after_work(rest: Rest, step: int, carried: FlowBounds, lower: Offsets, upper: Offsets) -> Rest:
+    """After a step at which the pairs worked, and found these bounds."""
+    length = min(_LONGEST, max(1, 2 * rest.length)) if _is_idle(rest, carried, lower, upper) else 0
+    return Rest(rest.fixed, rest.heeds_templates, rest.own, length, step + 1 + length)
