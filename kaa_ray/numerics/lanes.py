@@ -94,6 +94,14 @@ def if_below(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def if_equal(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def build(builder: Any, x: Any, y: Any, *choices: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("==", x, y), *choices)
+
+    return _TYPE(a, b, then, otherwise), _lowering(build)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def lesser(_: Any, a: Any, b: Any) -> Any:
     return _TYPE(a, b), _lowering(lambda builder, x, y: _if_below(builder, y, x, y, x))
 

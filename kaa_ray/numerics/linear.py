@@ -18,6 +18,14 @@ _LEAST_SINGULAR_VALUE = 1e-150  # A smaller one's square could underflow.
 
 
 @routine
+def copy_rows(source: Floats, target: Floats) -> None:
+    """Assigning a slice would take seconds to compile."""
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[i, j] = source[i, j]
+
+
+@routine
 def multiply(left: Floats, right: Floats, out: Floats) -> None:
     """``out = left @ right``, in a fixed order of operations and skipping zeros."""
     for i in range(out.shape[0]):

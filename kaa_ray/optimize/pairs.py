@@ -53,8 +53,8 @@ _SETTLED = -1.0  # in place of a slack: the bound does not deserve subdividing
 _ROUNDING_SHARE, _ROUNDING_SIZE = 1e-12, 1e-100
 
 
-@routine
-def _rank_generators(curved: Flags, form: Form, first: int, q: int, ranks: Ints) -> int:
+@kernel
+def rank_generators(curved: Flags, form: Form, first: int, q: int, ranks: Ints) -> int:
     """Number the generators that move a curved variable by more than rounding, from ``q`` on.
 
     The others get -1. The form's coordinates are the tape's variables from ``first`` on.
@@ -182,15 +182,15 @@ def bound_pairs(
     for i in range(len(weighed)):
         weighed[i] = tape.outputs[i] if i < outputs else FIRST_VARIABLE + i - outputs
     rows = weighed[:outputs], weighed  # The nodes of each objective.
-    allocated_q = _rank_generators(tape.curved, forms[0], 0, 0, columns) if len(forms) else 0
+    allocated_q = rank_generators(tape.curved, forms[0], 0, 0, columns) if len(forms) else 0
     width = basis.sizes[allocated_q] + variables - allocated_q
     models = new_models(nodes, width, degree)
     work = new_workspace(basis, allocated_q, width, effort.tensor_limit)
     for p in range(len(forms)):
         own = wanted[min(p, len(wanted) - 1)]
         for cover in range(len(input_forms)):
-            q = _rank_generators(tape.curved, forms[p], 0, 0, columns)
-            q = _rank_generators(tape.curved, input_forms[cover], n, q, columns)
+            q = rank_generators(tape.curved, forms[p], 0, 0, columns)
+            q = rank_generators(tape.curved, input_forms[cover], n, q, columns)
             width = _ranks_to_columns(basis.sizes, q, columns)
             if q != allocated_q:
                 models = new_models(nodes, width, degree)

@@ -58,6 +58,7 @@ Terms = Annotated[Floats, "model column"]
 Bounds = Annotated[Floats, "model 2"]
 ERROR, NORM = range(2)
 
+_POINT = 1e-14  # Over a range this narrow, relative to its size, a function is as good as linear.
 _SPARE_MODELS = 4  # The last two are those of ``_compose``.
 
 
@@ -259,6 +260,8 @@ def _compose(
     offset, partial = len(terms) - 2, len(terms) - 1
     low, high = span
     centre, degree = min(high, max(low, 0.5 * low + 0.5 * high)), len(basis.bernstein) - 1
+    if high - low < _POINT * abs(centre):  # Such as a term in the time alone.
+        degree = 1
     order, below, above = taylor_series(function, span, centre, exponent, degree, series)
     set_constant(terms, bounds, offset, -centre, 0.0)
     _add(terms, bounds, offset, 1.0, 0.0, a)

@@ -9,6 +9,7 @@ import numpy as np
 
 from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Offsets, Vector
 from kaa_ray.numerics.jit import Floats, Ints, allocating_routine, kernel, routine
+from kaa_ray.numerics.linear import copy_rows
 from kaa_ray.numerics.rounding import INF
 from kaa_ray.sets.frame import find_frame
 from kaa_ray.sets.simplex import support_bounds, support_points
@@ -39,13 +40,6 @@ def outline(directions: Directions, lower: Offsets, upper: Offsets, templates: I
     return support_points(frame, spread_objectives(directions, frame.radii, templates))
 
 
-@routine
-def _copy(source: Floats, target: Floats) -> None:
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
-
-
 @kernel
 def clipped(whole: Fragments, axis: int, value: float, above: bool, templates: Ints) -> Fragments:
     """What lies on one side of a plane. A fragment that only touches the plane goes to the side
@@ -58,7 +52,7 @@ def clipped(whole: Fragments, axis: int, value: float, above: bool, templates: I
         straddles = is_above and whole.lower[k, axis] < value
         if is_above != above and not straddles:
             continue
-        _copy(whole.directions[k], directions[kept])
+        copy_rows(whole.directions[k], directions[kept])
         for i in range(m):
             lower[kept, i], upper[kept, i] = whole.lower[k, i], whole.upper[k, i]
         own = whole.points[k]
@@ -67,7 +61,7 @@ def clipped(whole: Fragments, axis: int, value: float, above: bool, templates: I
             if not tighten(directions[kept], lower[kept], upper[kept], n):
                 continue
             own = outline(directions[kept], lower[kept], upper[kept], templates)
-        _copy(own, points[kept])
+        copy_rows(own, points[kept])
         kept += 1
     return Fragments(directions[:kept], lower[:kept], upper[:kept], points[:kept])
 
@@ -135,15 +129,15 @@ def _candidate_rows(parts: Fragments, fixed: int, scales: Vector) -> Directions:
     count, m, n = parts.directions.shape
     principal = principal_directions(_centred(parts.points), scales)
     rows, taken = np.empty((fixed + n + 2 * n * (m - fixed), n)), np.empty(count, np.bool_)
-    _copy(parts.directions[0, :fixed], rows)
-    _copy(principal, rows[fixed:])
+    copy_rows(parts.directions[0, :fixed], rows)
+    copy_rows(principal, rows[fixed:])
     size = fixed + n
     for k in range(count):
         taken[k] = False
     for i in range(n):
         for donor in _furthest(principal[i], parts.points):
             if not taken[donor]:
-                _copy(parts.directions[donor, fixed:], rows[size:])
+                copy_rows(parts.directions[donor, fixed:], rows[size:])
                 taken[donor], size = True, size + m - fixed
     return rows[:size]
 

@@ -8,18 +8,23 @@ is divided next. So a piece that others cover vanishes, and sets that lie apart 
 import heapq
 import itertools
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Floats, Ints
+from kaa_ray.numerics.arrays import Vector
+from kaa_ray.numerics.jit import Floats, Ints, kernel
+from kaa_ray.numerics.linear import copy_rows
+from kaa_ray.optimize.basis import Basis
 from kaa_ray.pieces.budget import Deeds
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.fragments import Fragments, aim_hull, clipped, hull_bounds, outline
 from kaa_ray.sets.thinning import Slabs
-from kaa_ray.step.flow_parts import aligned_flow, flow_shape
-from kaa_ray.step.lean import TEMPLATES, Lean, LeanState, lean_of
-from kaa_ray.step.lean_parts import halves_of, part_in
+from kaa_ray.step.flow import FlowTerms
+from kaa_ray.step.flow_parts import aligned_flow, flow_shape, half_flow
+from kaa_ray.step.lean import TEMPLATES, Lean, LeanState, lean_of, slabs_of
+from kaa_ray.step.lean_parts import bundle_of_part
 from kaa_ray.step.problem import Problem
 
 _MOST_HALVINGS = 6  # of one piece into fragments
@@ -57,6 +62,7 @@ class Merge(NamedTuple):
     deeds: Deeds
 
 
+@lru_cache(maxsize=8)
 def facets_of(lean: Lean) -> Ints:
     """The templates whose vertices stand for a fragment: the box, and the first two others."""
     return np.concatenate([lean.templates[:1], lean.templates[-TEMPLATES:-1]])
@@ -72,20 +78,53 @@ def joined(parts: Sequence[Fragments]) -> Fragments:
     return Fragments(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+@kernel
+def _flat_parts(
+    whole: Slabs,
+    fixed: int,
+    facets: Ints,
+    basis: Basis,
+    terms: FlowTerms,
+    scales: Vector,
+    flatness: float,
+) -> Fragments:
+    waiting, depths = [terms], [0]
+    (m, n), most, count = whole.directions.shape, 1 << _MOST_HALVINGS, 0
+    directions, lower, upper = np.empty((most, m, n)), np.empty((most, m)), np.empty((most, m))
+    points = np.empty((most, 2 * facets.size, n))
+    while waiting:
+        terms, depth, bend = waiting.pop(), depths.pop(), 0.0
+        for share in flow_shape(basis, terms, scales).bends:
+            bend += share
+        if depth < _MOST_HALVINGS and bend > flatness:
+            terms = aligned_flow(basis, terms, scales, flatness)
+            bends, variable = flow_shape(basis, terms, scales).bends, 0
+            for v in range(len(bends)):
+                variable = v if bends[v] > bends[variable] else variable
+            for side in (-1.0, 1.0):
+                waiting.append(half_flow(basis, terms, variable, side))
+                depths.append(depth + 1)
+            continue
+        part = bundle_of_part(whole, fixed, basis, terms, scales)
+        if len(part.lower):
+            copy_rows(part.directions, directions[count])
+            copy_rows(outline(part.directions, part.lower, part.upper, facets), points[count])
+            for d in range(m):
+                lower[count, d], upper[count, d] = part.lower[d], part.upper[d]
+            count += 1
+    return Fragments(
+        directions[:count].copy(), lower[:count].copy(), upper[:count].copy(), points[:count].copy()
+    )
+
+
 def _flatten(task: tuple[Gauge, LeanState], executor: Executor) -> Fragments | None:
     """Flat bundles that cover a piece, unless it is empty."""
     (problem, scales, flatness, _), state = task
-    lean, found, waiting = lean_of(problem), [], [(state.flow.terms, 0)]
-    while waiting:
-        terms, depth = waiting.pop()
-        bends = flow_shape(state.flow.basis, terms, scales).bends
-        if depth < _MOST_HALVINGS and bends.sum() > flatness:
-            terms = aligned_flow(state.flow.basis, terms, scales, flatness)
-            bends = flow_shape(state.flow.basis, terms, scales).bends
-            waiting += [(half, depth + 1) for half in halves_of(state, terms, int(bends.argmax()))]
-        elif (slabs := part_in(lean, state, terms, scales)) is not None:
-            found.append(slabs)
-    return fragments_of(lean, found) if found else None
+    lean, whole, flow = lean_of(problem), slabs_of(state.bundle), state.flow
+    found = _flat_parts(
+        whole, lean.fixed, facets_of(lean), flow.basis, flow.terms, scales, flatness
+    )
+    return found if len(found.lower) else None
 
 
 def _affordable_flatness(gauge: Gauge, states: Sequence[LeanState], most: int) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kaa_ray.numerics.jit import Floats, kernel
 from kaa_ray.sets.frame import Frame
-from kaa_ray.sets.simplex import new_simplex, optimise
+from kaa_ray.sets.pivoting import OBJECTIVE, new_simplex, optimise
 
 Polygon = Annotated[Floats, "vertex 2"]
 U, V = range(2)
@@ -28,7 +28,8 @@ def project(frame: Frame, first: int, second: int) -> Polygon:
     A segment has two vertices and a point has one. For drawing: not rounded outward.
     """
     n, m = frame.slopes.shape
-    lp, objective, polygon = new_simplex(m, n), np.empty(n), np.empty((_MOST_VERTICES, 2))
+    lp, polygon = new_simplex(m, n), np.empty((_MOST_VERTICES, 2))
+    objective = lp.vectors[OBJECTIVE * n :, 0]
     # Points are kept relative to the box, so that the tolerance has no units.
     count, edge = 0, 0
     for attempt in range(_MOST_PROGRAMS):
@@ -46,8 +47,8 @@ def project(frame: Frame, first: int, second: int) -> Polygon:
             objective[j] = 0.0
         objective[first] += normal_u / frame.radii[first]
         objective[second] += normal_v / frame.radii[second]
-        optimise(frame, objective, 1.0, lp)
-        u, v = lp.values[first], lp.values[second]
+        optimise(frame, lp)
+        u, v = lp.values[first, 0], lp.values[second, 0]
         gain = 1.0
         if count:
             gain = normal_u * (u - polygon[edge, U]) + normal_v * (v - polygon[edge, V])

@@ -1,216 +1,150 @@
-"""Linear programs over a bundle: a dense dual simplex whose answer is checked, not trusted.
+"""Linear programs over a bundle, whose answers are checked, not trusted.
 
-Rows are two-sided, so any parallelotope is a dual-feasible basis and there is no first phase.
-The simplex works in the frame's coordinates and only proposes multipliers. The bound comes from
-them and the original rows, with their residual bounded over the axis box (Neumaier and
-Shcherbina), so it holds at every iteration and under rounding.
+The simplex only proposes multipliers. The bound comes from them and the original rows, with their
+residual bounded over the axis box (Neumaier and Shcherbina), so it holds at every iteration and
+under rounding.
 """
 
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Intervals, Offsets, Square, Vector
-from kaa_ray.numerics.jit import Floats, Ints, allocating_routine, inlined, kernel, routine
-from kaa_ray.numerics.rounding import GROW, INF, next_up, roundoff
+from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Intervals, Offsets
+from kaa_ray.numerics.jit import Floats, Ints, inlined, kernel, routine
+from kaa_ray.numerics.lanes import LANES, Sheet, any_lane, every, if_below, load, store
+from kaa_ray.numerics.rounding import GROW, INF, TINY, UNIT
 from kaa_ray.sets.frame import Frame
+from kaa_ray.sets.pivoting import (
+    BASIS,
+    IS_STUCK,
+    OBJECTIVE,
+    POINT,
+    ROW,
+    ROW_SIDE,
+    Simplex,
+    new_simplex,
+    optimise,
+)
 
-# The rows of Simplex.vectors. For each row of the basis:
-_DUAL = 0  # its multiplier
-_SIDE = 1  # 1 if it is at its upper bound, -1 if at its lower
-_PIVOT = 2  # how fast the entering row changes along its edge
-_WEIGHT = 3  # its multiplier in the model's units
+# Blocks of n rows of _Check.vectors. For each place in the basis, in the model's units:
+_LOW, _HIGH, _RADIUS = 0, 1, 2  # its row's bounds, and its radius in the frame
+_WEIGHT = 3  # its multiplier
 # For each coordinate:
-_POINT = 4  # the vertex, in the frame
-_RESIDUAL = 5  # what the weighted rows leave of the objective
-_GOAL = 6  # that residual, in the frame
-_SIZE = 7  # the greatest |x| in the box
-_VECTORS = 8
+_RESIDUAL = 4  # what the weighted rows leave of the objective
+_GOAL = 5  # that residual, in the frame
+_BLOCKS = 6
+_FOUND, _REFUTING = range(2)  # the rows of _Check.bounds
 
-# Tolerances in the frame's units, where the set is about a unit cube. None affects soundness.
-_FEASIBLE = 1e-10  # A smaller violation is left. Less is tighter, but may pivot on rounding.
-_REPAIRED = 1e-11  # what may remain of a violation after a change of sides
-_LEAST_PIVOT = 1e-12  # A smaller pivot would fill the edges with rounding.
 _TOUCHING = 1e-9  # A bound this near a vertex is kept. More saves programs, and tightens less.
-_BASE_PIVOTS, _PIVOTS_PER_DIMENSION = 20, 10  # They end any cycling, with a looser bound.
 
 
-class Simplex(NamedTuple):
-    """``edges[k]`` raises row ``basis[k]`` by one and keeps the other rows of the basis.
-    ``values`` holds each row's value at the vertex."""
+class _Check(NamedTuple):
+    """Row k·n + j of ``rows`` is entry j of the direction in place k of the basis."""
 
-    basis: Annotated[Ints, "n"]
-    edges: Square
-    vectors: Annotated[Floats, "vector n"]
-    values: Annotated[Floats, "m"]
-
-
-@allocating_routine
-def new_simplex(m: int, n: int) -> Simplex:
-    return Simplex(np.empty(n, np.int64), np.empty((n, n)), np.empty((_VECTORS, n)), np.empty(m))
+    vectors: Sheet
+    rows: Sheet
+    bounds: Sheet
 
 
 @inlined
-def _start(frame: Frame, objective: Vector, sign: float, lp: Simplex) -> None:
-    """The frame's own rows as the basis, at the corner that is best for the objective."""
-    n = len(lp.basis)
-    for k in range(n):
-        dual = 0.0
-        for j in range(n):
-            dual += frame.generators[k, j] * objective[j]
-            lp.edges[k, j] = 1.0 if j == k else 0.0
-        lp.basis[k], lp.vectors[_DUAL, k] = frame.rows[k], sign * dual
-        lp.vectors[_SIDE, k] = 1.0 if sign * dual > 0.0 else -1.0
-
-
-@inlined
-def _visit_vertex(frame: Frame, lp: Simplex) -> tuple[int, float]:
-    """Find the basis' vertex. Returns the row that it violates most, or -1, and by how much."""
-    slopes, lower, upper = frame.slopes, frame.lower, frame.upper
-    basis, edges, vectors, values = lp.basis, lp.edges, lp.vectors, lp.values
-    n, m = slopes.shape
-    for j in range(n):
-        vectors[_POINT, j] = 0.0
-    for k in range(n):
-        bound = upper[basis[k]] if vectors[_SIDE, k] > 0.0 else lower[basis[k]]
-        for j in range(n):
-            vectors[_POINT, j] += bound * edges[k, j]
-    for i in range(m):
-        values[i] = 0.0
-    for j in range(n):
-        coordinate = vectors[_POINT, j]
-        for i in range(m):
-            values[i] += coordinate * slopes[j, i]
-    row, violation = -1, _FEASIBLE
-    for i in range(m):
-        excess = max(values[i] - upper[i], lower[i] - values[i]) - frame.noise[i]
-        if excess > violation:
-            row, violation = i, excess
-    return row, violation
-
-
-@inlined
-def _ratio_test(
-    frame: Frame, row: int, side: float, violation: float, lp: Simplex
-) -> tuple[int, float]:
-    """The place in the basis whose multiplier reaches zero first as ``row`` enters, or -1, and the
-    size of the entering multiplier then.
-
-    This is the bound-flipping test: a basis row whose whole width cannot repair the violation
-    changes side and stays.
-    """
-    vectors, n = lp.vectors, len(lp.basis)
-    for k in range(n):
-        rate = 0.0
-        for j in range(n):
-            rate += frame.slopes[j, row] * lp.edges[k, j]
-        vectors[_PIVOT, k] = rate
-    while True:
-        leaving, ratio = -1, INF
-        for k in range(n):
-            rate = side * vectors[_SIDE, k] * vectors[_PIVOT, k]
-            if rate > _LEAST_PIVOT and abs(vectors[_DUAL, k]) < ratio * rate:
-                leaving, ratio = k, abs(vectors[_DUAL, k]) / rate
-        if leaving < 0:
-            return leaving, ratio
-        width = frame.upper[lp.basis[leaving]] - frame.lower[lp.basis[leaving]]
-        violation -= abs(vectors[_PIVOT, leaving]) * width
-        if violation <= _REPAIRED:
-            return leaving, ratio
-        vectors[_SIDE, leaving] = -vectors[_SIDE, leaving]
-
-
-@inlined
-def _exchange(row: int, side: float, leaving: int, ratio: float, lp: Simplex) -> None:
-    """Put ``row`` in place ``leaving`` of the basis, and update the edges and multipliers."""
-    edges, vectors, n = lp.edges, lp.vectors, len(lp.basis)
-    scale = 1.0 / vectors[_PIVOT, leaving]
-    for j in range(n):
-        edges[leaving, j] *= scale
-    for k in range(n):
-        rate = vectors[_PIVOT, k]
-        if k != leaving and rate != 0.0:
-            vectors[_DUAL, k] -= side * ratio * rate
-            for j in range(n):
-                edges[k, j] -= rate * edges[leaving, j]
-    lp.basis[leaving], vectors[_DUAL, leaving], vectors[_SIDE, leaving] = row, side * ratio, side
-
-
-@routine
-def optimise(frame: Frame, objective: Vector, sign: float, lp: Simplex) -> tuple[int, float]:
-    """Maximise ``sign * objective · x``. Leaves the basis, and each row's value at its vertex.
-
-    Returns a row that seems to contradict the basis, or -1, and the side on which it does: 1 if
-    its value is too high, and -1 if too low.
-    """
-    _start(frame, objective, sign, lp)
-    for _ in range(_BASE_PIVOTS + _PIVOTS_PER_DIMENSION * len(lp.basis)):
-        row, violation = _visit_vertex(frame, lp)
-        if row < 0:
-            break
-        side = 1.0 if lp.values[row] > frame.upper[row] else -1.0
-        leaving, ratio = _ratio_test(frame, row, side, violation, lp)
-        if leaving < 0:
-            return row, side
-        _exchange(row, side, leaving, ratio, lp)
-    return -1, 0.0
-
-
-@inlined
-def _solve_weights(
-    directions: Directions, frame: Frame, objective: Vector, sign: float, lp: Simplex
+def _look_up_basis(
+    directions: Directions, lower: Offsets, upper: Offsets, frame: Frame, lp: Simplex, own: _Check
 ) -> None:
-    """Write ``sign * objective`` as the basis' original rows times _WEIGHT, plus a _RESIDUAL."""
-    basis, vectors, n = lp.basis, lp.vectors, directions.shape[1]
+    n, vectors = directions.shape[1], own.vectors
+    for k in range(n):
+        for lane in range(LANES):
+            row = np.uint64(lp.vectors[BASIS * n + k, lane])
+            vectors[_LOW * n + k, lane], vectors[_HIGH * n + k, lane] = lower[row], upper[row]
+            vectors[_RADIUS * n + k, lane] = frame.radii[row]
+            for j in range(n):
+                own.rows[k * n + j, lane] = directions[row, j]
+
+
+@inlined
+def _solve_weights(frame: Frame, lp: Simplex, own: _Check) -> None:
+    """Write the OBJECTIVE as the basis' original rows times _WEIGHT, plus a _RESIDUAL."""
+    n, vectors = len(frame.rows), own.vectors
     for j in range(n):
-        vectors[_RESIDUAL, j], vectors[_WEIGHT, j] = sign * objective[j], 0.0
+        store(vectors, _RESIDUAL * n + j, load(lp.vectors, OBJECTIVE * n + j))
+        store(vectors, _WEIGHT * n + j, 0.0)
     for _ in range(2):  # The second pass is a step of iterative refinement.
         for k in range(n):
-            goal = 0.0
+            goal = every(0.0)
             for j in range(n):
-                goal += frame.generators[k, j] * vectors[_RESIDUAL, j]
-            vectors[_GOAL, k] = goal
-        for j in range(n):
-            vectors[_RESIDUAL, j] = sign * objective[j]
+                goal += frame.generators[k, j] * load(vectors, _RESIDUAL * n + j)
+            store(vectors, _GOAL * n + k, goal)
         for k in range(n):
-            dual = 0.0
+            dual = every(0.0)
             for j in range(n):
-                dual += vectors[_GOAL, j] * lp.edges[k, j]
-            vectors[_WEIGHT, k] += dual / frame.radii[basis[k]]
-            for j in range(n):
-                vectors[_RESIDUAL, j] -= vectors[_WEIGHT, k] * directions[basis[k], j]
+                dual += load(vectors, _GOAL * n + j) * load(lp.edges, k * n + j)
+            weight = load(vectors, _WEIGHT * n + k) + dual / load(vectors, _RADIUS * n + k)
+            store(vectors, _WEIGHT * n + k, weight)
+        for j in range(n):
+            residual = load(lp.vectors, OBJECTIVE * n + j)
+            for k in range(n):
+                residual -= load(vectors, _WEIGHT * n + k) * load(own.rows, k * n + j)
+            store(vectors, _RESIDUAL * n + j, residual)
 
 
 @routine
 def _certify(
-    directions: Directions,
-    lower: Offsets,
-    upper: Offsets,
-    frame: Frame,
-    objective: Vector,
-    sign: float,
-    lp: Simplex,
-) -> float:
-    """A rigorous upper bound on ``sign * objective · x``, from the multipliers of the basis.
+    lower: Offsets, upper: Offsets, frame: Frame, lp: Simplex, own: _Check, out: int
+) -> None:
+    """Rigorous upper bounds on the OBJECTIVE, from the multipliers of the basis.
 
     For any weights y, the objective is Σ y[k] (row k) plus a residual r. Each row is at most its
     bound on the side of y[k], and r·x is at most |r|·|x| over the box.
     """
-    basis, vectors, n = lp.basis, lp.vectors, directions.shape[1]
-    _solve_weights(directions, frame, objective, sign, lp)
-    bound, magnitude, leftover = 0.0, 0.0, 0.0
+    n, vectors = len(frame.rows), own.vectors
+    _solve_weights(frame, lp, own)
+    bound, magnitude, leftover = every(0.0), every(0.0), every(0.0)
     for j in range(n):
-        size = vectors[_SIZE, j] = max(abs(lower[j]), abs(upper[j]))
-        leftover += abs(vectors[_RESIDUAL, j]) * size
-        magnitude += abs(objective[j]) * size
+        size, entries = max(abs(lower[j]), abs(upper[j])), abs(load(lp.vectors, OBJECTIVE * n + j))
+        for k in range(n):
+            entries += abs(load(vectors, _WEIGHT * n + k) * load(own.rows, k * n + j))
+        leftover += abs(load(vectors, _RESIDUAL * n + j)) * size
+        magnitude += entries * size
     for k in range(n):
-        row, weight, size = basis[k], vectors[_WEIGHT, k], 0.0
-        term = weight * (upper[row] if weight > 0.0 else lower[row])
-        for j in range(n):
-            size += abs(directions[row, j]) * vectors[_SIZE, j]
-        bound, magnitude = bound + term, magnitude + abs(term) + abs(weight) * size
-    bound = next_up(bound + GROW * (leftover + roundoff(n + 1, magnitude)))
-    return bound if magnitude < INF and bound < INF else INF
+        weight = load(vectors, _WEIGHT * n + k)
+        term = weight * if_below(
+            0.0, weight, load(vectors, _HIGH * n + k), load(vectors, _LOW * n + k)
+        )
+        bound, magnitude = bound + term, magnitude + abs(term)
+    bound += GROW * (leftover + ((n + 2) * UNIT) * magnitude + TINY)
+    store(own.bounds, out, if_below(magnitude, INF, if_below(bound, INF, bound, INF), INF))
+
+
+@routine
+def _solve_lanes(
+    directions: Directions, lower: Offsets, upper: Offsets, frame: Frame, lp: Simplex, own: _Check
+) -> None:
+    """Leave each lane's bound in _FOUND. It is -inf if the row at which the simplex stopped is
+    certified to lie beyond its own bound. That takes the place of the OBJECTIVE."""
+    n, state = directions.shape[1], lp.state
+    optimise(frame, lp)
+    _look_up_basis(directions, lower, upper, frame, lp, own)
+    _certify(lower, upper, frame, lp, own, _FOUND)
+    if not any_lane(load(state, IS_STUCK)):
+        return
+    for lane in range(LANES):
+        for j in range(n if state[IS_STUCK, lane] else 0):
+            entry = directions[int(state[ROW, lane]), j]
+            lp.vectors[OBJECTIVE * n + j, lane] = -state[ROW_SIDE, lane] * entry
+    _certify(lower, upper, frame, lp, own, _REFUTING)
+    for lane in range(LANES):
+        if state[IS_STUCK, lane]:
+            row = int(state[ROW, lane])
+            most = upper[row] if state[ROW_SIDE, lane] > 0.0 else -lower[row]
+            if -own.bounds[_REFUTING, lane] > most:
+                own.bounds[_FOUND, lane] = -INF
+
+
+@inlined
+def _note_touched(frame: Frame, lp: Simplex, touched: Ints) -> None:
+    for i in range(len(touched)):
+        values = load(lp.values, i)
+        touched[i, LOWER] |= any_lane(if_below(values, frame.lower[i] + _TOUCHING, 1.0, 0.0))
+        touched[i, UPPER] |= any_lane(if_below(frame.upper[i] - _TOUCHING, values, 1.0, 0.0))
 
 
 @kernel
@@ -223,34 +157,36 @@ def support_bounds(
     own: bool,
 ) -> Intervals:
     """Rigorous (lower, upper) of each objective over the bundle, each solved from the same start.
-
-    The bounds cross only if the bundle is proved empty: the row at which the simplex stopped
-    is certified to lie beyond its own bound.
+    The bounds cross only if the bundle is proved empty.
 
     With ``own``, the objectives are the bundle's first rows, and the result tightens them. A
     bound that an earlier vertex already touches is then kept without solving.
     """
-    m, n = directions.shape
-    lp, result = new_simplex(m, n), np.empty((len(objectives), 2))
-    touched = np.empty((m, 2), np.int64)
-    for i in range(m):
-        touched[i, LOWER], touched[i, UPPER] = 0, 0
-    for d in range(len(objectives)):
-        for end in range(2):
-            sign = 1.0 if end == UPPER else -1.0
-            bound = (upper[d] if end == UPPER else -lower[d]) if own else INF
-            if not (own and touched[d, end]):
-                row, side = optimise(frame, objectives[d], sign, lp)
-                empty = False
-                if row >= 0:
-                    least = -_certify(directions, lower, upper, frame, directions[row], -side, lp)
-                    empty = least > (upper[row] if side > 0.0 else -lower[row])
-                found = _certify(directions, lower, upper, frame, objectives[d], sign, lp)
-                bound = min(bound, -INF if empty else found)
-                for i in range(m if own else 0):
-                    touched[i, LOWER] |= lp.values[i] <= frame.lower[i] + _TOUCHING
-                    touched[i, UPPER] |= lp.values[i] >= frame.upper[i] - _TOUCHING
-            result[d, end] = sign * bound + 0.0  # never a negative zero
+    (m, n), count = directions.shape, len(objectives)
+    lp, result = new_simplex(m, n), np.empty((count, 2))
+    sheets = np.empty((_BLOCKS * n + n * n + 2, LANES))
+    check = _Check(sheets[: _BLOCKS * n], sheets[_BLOCKS * n : -2], sheets[-2:])
+    # After the rows that are touched comes each lane's objective and end.
+    integers = np.empty((count + LANES, 2), np.int64)
+    touched, tasks, filled = integers[:count], integers[count:], 0
+    for d in range(count):
+        touched[d, LOWER], touched[d, UPPER] = 0, 0
+        result[d, LOWER], result[d, UPPER] = (lower[d], upper[d]) if own else (-INF, INF)
+    for task in range(2 * count):
+        d, end = task >> 1, task & 1
+        if not touched[d, end]:
+            for j in range(n):
+                lp.vectors[OBJECTIVE * n + j, filled] = (2 * end - 1) * objectives[d, j]
+            tasks[filled, 0], tasks[filled, 1], filled = d, end, filled + 1
+        if filled == LANES or (filled and task == 2 * count - 1):
+            _solve_lanes(directions, lower, upper, frame, lp, check)
+            for lane in range(filled):
+                d, end = tasks[lane, 0], tasks[lane, 1]
+                bound = min((2 * end - 1) * result[d, end], check.bounds[_FOUND, lane])
+                result[d, end] = (2 * end - 1) * bound + 0.0  # never a negative zero
+            if own and task < 2 * count - 1:
+                _note_touched(frame, lp, touched)
+            filled = 0
     return result
 
 
@@ -261,10 +197,16 @@ def support_points(
     """For each objective, a vertex that maximises it. Approximate."""
     n, m = frame.slopes.shape
     lp, points = new_simplex(m, n), np.empty((len(objectives), n))
-    for d in range(len(objectives)):
-        optimise(frame, objectives[d], 1.0, lp)
-        for j in range(n):
-            points[d, j] = frame.centre[j]
-            for k in range(n):
-                points[d, j] += lp.vectors[_POINT, k] * frame.generators[k, j]
+    for first in range(0, len(objectives), LANES):
+        count = min(LANES, len(objectives) - first)
+        for lane in range(count):
+            for j in range(n):
+                lp.vectors[OBJECTIVE * n + j, lane] = objectives[first + lane, j]
+        optimise(frame, lp)
+        for lane in range(count):
+            for j in range(n):
+                total = frame.centre[j]
+                for k in range(n):
+                    total += lp.vectors[POINT * n + k, lane] * frame.generators[k, j]
+                points[first + lane, j] = total
     return points

@@ -126,3 +126,13 @@ def thinned(
         for j in range(n):
             kept.directions[k, j] = directions[rows[k], j]
     return kept
+
+
+@kernel
+def tight_and_thin(
+    directions: Directions, lower: Offsets, upper: Offsets, fixed: int, templates: int
+) -> Slabs:
+    """Tightened in place, and then thinned. No row is left if the set is proved empty."""
+    if not tighten(directions, lower, upper, len(lower)):
+        return Slabs(directions[:0], lower[:0], upper[:0])
+    return thinned(directions, lower, upper, fixed, templates)

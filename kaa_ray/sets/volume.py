@@ -9,6 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats, inlined, kernel, routine
+from kaa_ray.numerics.lanes import LANES, Sheet, any_lane, if_below, load
 from kaa_ray.sets.frame import Frame
 from kaa_ray.sets.projection import Polygon, U, V
 
@@ -89,8 +90,21 @@ def _chart(planes: _Planes, facet: int) -> _Chart:
 
 
 @inlined
+def _line_up(polygon: Polygon, corners: int, abreast: Sheet) -> None:
+    for lane in range(LANES):
+        corner = min(lane, corners - 1)
+        abreast[U, lane], abreast[V, lane] = polygon[corner, U], polygon[corner, V]
+
+
+@inlined
 def _cut_facet(
-    planes: _Planes, count: int, own: int, chart: _Chart, polygon: Polygon, spare: Polygon
+    planes: _Planes,
+    count: int,
+    own: int,
+    chart: _Chart,
+    polygon: Polygon,
+    spare: Polygon,
+    abreast: Sheet,
 ) -> int:
     """Clip a square of the chart by the first ``count`` planes but ``own``; count its corners."""
     w, height, along_u, along_v = chart
@@ -98,11 +112,17 @@ def _cut_facet(
     for i in range(corners):
         polygon[i, U] = _SQUARE if i in (1, 2) else -_SQUARE
         polygon[i, V] = _SQUARE if i > 1 else -_SQUARE
+    _line_up(polygon, corners, abreast)
     for other in range(count):
-        if other != own and corners > 0:
-            steep = planes[other, w]
-            a, b = planes[other, u] + steep * along_u, planes[other, v] + steep * along_v
-            corners = _clip(polygon, corners, a, b, planes[other, _OFFSET] - steep * height, spare)
+        steep = planes[other, w]
+        a, b = planes[other, u] + steep * along_u, planes[other, v] + steep * along_v
+        bound = planes[other, _OFFSET] - steep * height
+        outside = if_below(bound, a * load(abreast, U) + b * load(abreast, V), 1.0, 0.0)
+        if other != own and (corners > LANES or any_lane(outside)):  # Most planes miss a facet.
+            corners = _clip(polygon, corners, a, b, bound, spare)
+            if not corners:
+                break
+            _line_up(polygon, corners, abreast)
     return corners
 
 
@@ -135,14 +155,14 @@ def hull_volume(frame: Frame) -> tuple[float, Annotated[Floats, "vertex n"]]:
     set is its own single facet.
     """
     n, m = frame.slopes.shape
-    planes, y = np.empty((2 * m, 4)), np.empty(3)
+    planes, y, abreast = np.empty((2 * m, 4)), np.empty(3), np.empty((2, LANES))
     # Room for what 2m planes can make, and for extra corners from rounding.
     polygon, spare = np.empty((2 * m + 8, 2)), np.empty((2 * m + 8, 2))
     vertices = np.empty((12 * m + 24, n))
     count, found, measure = _half_spaces(frame, planes), 0, 0.0
     for facet in range(count if n == 3 else 1):
         chart = _chart(planes, facet) if n == 3 else (2, 0.0, 0.0, 0.0)
-        corners = _cut_facet(planes, count, facet if n == 3 else -1, chart, polygon, spare)
+        corners = _cut_facet(planes, count, facet if n == 3 else -1, chart, polygon, spare, abreast)
         w, height, along_u, along_v = chart
         area = _area(polygon, corners)
         measure += area if n == 2 else area * planes[facet, _OFFSET] / (3.0 * abs(planes[facet, w]))

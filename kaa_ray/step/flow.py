@@ -7,16 +7,18 @@ and the better bound wins. With no variables it replays a single trajectory rigo
 It is a Taylor model (Makino and Berz) whose remainder is a zonotope of bounded order (Girard).
 """
 
+from functools import lru_cache
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Program, Tape
 from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Offsets, Vector
-from kaa_ray.numerics.jit import Flags, Floats, inlined, kernel, routine
+from kaa_ray.numerics.jit import Flags, Floats, Ints, inlined, kernel, routine
 from kaa_ray.numerics.lanes import LANES, load, store
 from kaa_ray.numerics.rounding import GROW, INF, TINY, midpoint_radius, roundoff
 from kaa_ray.optimize.basis import Basis, affordable_degree, monomial_basis
+from kaa_ray.optimize.pairs import rank_generators
 from kaa_ray.optimize.polynomial import HIGH, LOOSE, LOW, new_workspace
 from kaa_ray.optimize.ranges import bound_lanes, combine
 from kaa_ray.optimize.taylor import (
@@ -27,7 +29,7 @@ from kaa_ray.optimize.taylor import (
     new_models,
     set_constant,
 )
-from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, FLAT_SHARE, FLAT_SIZE, RADIUS, Form
+from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, RADIUS, Form
 
 # Row j is coordinate j: its coefficients on the basis' monomials, the constant first, and then its
 # entries in the zonotope's generators. The last n generators are a box.
@@ -81,26 +83,30 @@ def bending_variables(program: Program) -> Flags:
     return bending
 
 
+@lru_cache(maxsize=256)
 def flow_degree(variables: int, nodes: int) -> int:
     return affordable_degree(variables, _MOST_DEGREE if variables else 1, _PRODUCTS, nodes)
 
 
+@kernel
+def _place_form(form: Form, ranks: Ints, sizes: Ints, terms: FlowTerms) -> None:
+    n = len(form)
+    for j in range(n):
+        terms[j, 0], terms[j, j - n], spare = form[j, CENTRE], form[j, RADIUS], sizes[-1]
+        for g in range(n):
+            terms[j, sizes[ranks[g]] if ranks[g] >= 0 else spare] = form[j, FIRST_GENERATOR + g]
+            spare += ranks[g] < 0
+
+
 def start_flow(form: Form, bending: Flags, nodes: int, is_affine: bool = False) -> Flow:
     """The identity on a parallelotope. Generators that stay linear go straight to the zonotope."""
-    n, generators = len(form), form[:, FIRST_GENERATOR:]
-    noise = FLAT_SHARE * np.abs(form[:, CENTRE, None]) + FLAT_SIZE
-    active = (np.abs(generators) > noise)[bending].any(axis=0)
-    q = int(active.sum())
+    n, form = len(form), np.ascontiguousarray(form)
+    q = rank_generators(bending, form, 0, 0, ranks := np.empty(n, np.int64))
     degree = 1 if is_affine else flow_degree(q, nodes)
     sizes = monomial_basis(q, degree).sizes
-    size = int(sizes[q])
     is_wide = (is_affine or not q) and n > _MANY_DIMENSIONS
     order = _AFFINE_GENERATORS_PER_DIMENSION if is_wide else _GENERATORS_PER_DIMENSION
-    terms = np.zeros((n, size + order * n))
-    terms[:, 0] = form[:, CENTRE]
-    terms[:, sizes[:q]] = generators[:, active]
-    terms[:, size : size + n - q] = generators[:, ~active]
-    terms[:, -n:] = np.diag(form[:, RADIUS])
+    _place_form(form, ranks, sizes, terms := np.zeros((n, sizes[q] + order * n)))
     return Flow(terms, q, degree)
 
 

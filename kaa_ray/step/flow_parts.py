@@ -1,5 +1,6 @@
 """Changes of a carried polynomial's domain, and what its coefficients say about its shape."""
 
+import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -113,25 +114,31 @@ def _product(terms: FlowTerms, scales: Vector, first: int, second: int) -> float
 def flow_shape(basis: Basis, terms: FlowTerms, scales: Vector) -> Shape:
     """A term bends the piece by its part across the longest of its variables' directions."""
     q, size, monomials = len(basis.sizes) - 1, basis.sizes[-1], basis.monomials
-    lengths, bends, zonotope = np.empty(q), np.empty(q), 0.0
+    (n, columns), lengths, bends, zonotope = terms.shape, np.empty(q), np.empty(q), 0.0
+    scaled, longest = np.empty((n + 1, columns)), np.empty(size, np.int64)
+    squares = scaled[n]
+    for k in range(columns):
+        squares[k] = 0.0
+    for j in range(n):
+        inverse = 1.0 / scales[j]
+        for k in range(columns):
+            scaled[j, k] = terms[j, k] * inverse
+            squares[k] += scaled[j, k] * scaled[j, k]
     for v in range(q):
-        lengths[v], bends[v] = _product(terms, scales, basis.sizes[v], basis.sizes[v]) ** 0.5, 0.0
-    for k in range(size, terms.shape[1]):
-        zonotope += _product(terms, scales, k, k) ** 0.5
+        lengths[v], bends[v] = math.sqrt(squares[basis.sizes[v]]), 0.0
+    for k in range(size, columns):
+        zonotope += math.sqrt(squares[k])
     for k in range(1, size):
-        if monomials[k, DEGREE] > 1:
-            factor, longest = k, monomials[k, VARIABLE]
-            while factor:
-                v, factor = monomials[factor, VARIABLE], monomials[factor, PARENT]
-                longest = v if lengths[v] > lengths[longest] else longest
-            along = _product(terms, scales, k, basis.sizes[longest]) / (
-                lengths[longest] + _NO_LENGTH
-            )
-            weight = max(0.0, _product(terms, scales, k, k) - _ACROSS_ONLY * along**2) ** 0.5
-            factor = k
-            while factor:
-                bends[monomials[factor, VARIABLE]] += weight / monomials[k, DEGREE]
-                factor = monomials[factor, PARENT]
+        v, parent, along = monomials[k, VARIABLE], monomials[k, PARENT], 0.0
+        longest[k] = v = longest[parent] if parent and lengths[longest[parent]] > lengths[v] else v
+        for j in range(n):
+            along += scaled[j, k] * scaled[j, basis.sizes[v]]
+        along /= lengths[v] + _NO_LENGTH
+        across = math.sqrt(max(0.0, squares[k] - _ACROSS_ONLY * along * along))
+        squares[k] = across / monomials[k, DEGREE] if parent else 0.0
+    for k in range(size - 1, 0, -1):  # Each factor of a monomial gets an equal share.
+        bends[monomials[k, VARIABLE]] += squares[k]
+        squares[monomials[k, PARENT]] += squares[k]
     return Shape(lengths, bends, zonotope)
 
 

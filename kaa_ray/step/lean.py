@@ -22,7 +22,7 @@ from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.frame import Frame, find_frame
 from kaa_ray.sets.generators import Forms, generator_forms
 from kaa_ray.sets.simplex import support_bounds
-from kaa_ray.sets.thinning import Slabs, thinned, tighten
+from kaa_ray.sets.thinning import Slabs, tight_and_thin, tighten
 from kaa_ray.step.domain import OutOfDomain, proved_ranges
 from kaa_ray.step.flow import (
     Flow,
@@ -163,9 +163,8 @@ class Lean:
 
     def thinned(self, directions: Floats, lower: Floats, upper: Floats) -> Slabs | None:
         """Rows that begin with the fixed ones, as a lean bundle's. None if they leave no state."""
-        if not tighten(directions, lower, upper, len(lower)):
-            return None
-        return thinned(directions, lower, upper, self.fixed, TEMPLATES)
+        slabs = tight_and_thin(directions, lower, upper, self.fixed, TEMPLATES)
+        return slabs if len(slabs.lower) else None
 
     def ranges(self, state: LeanState) -> NodeRanges | Stop:
         system, step = self.problem.system, state.step
@@ -292,9 +291,13 @@ def _iterate(
     return count, ending, memory
 
 
+def slabs_of(bundle: Bundle) -> Slabs:
+    return Slabs(bundle.directions, bundle.lower, bundle.upper)
+
+
 def _parts(state: LeanState) -> tuple[Basis, _Memory, Slabs]:
-    bundle, memory = state.bundle, _Memory(state.flow.terms, state.carried, state.strain)
-    return state.flow.basis, memory, Slabs(bundle.directions, bundle.lower, bundle.upper)
+    memory = _Memory(state.flow.terms, state.carried, state.strain)
+    return state.flow.basis, memory, slabs_of(state.bundle)
 
 
 def _by_step(lean: Lean, count: int) -> Slabs:
@@ -303,8 +306,10 @@ def _by_step(lean: Lean, count: int) -> Slabs:
 
 
 def _after(state: LeanState, found: Slabs, memory: _Memory) -> LeanState:
-    last = Slabs(*(column[-1].copy() for column in found))
-    bundle, flow = Bundle(*last, state.bundle.templates), Flow(memory.terms, *state.flow[1:])
+    (directions, lower, upper), flow = found, Flow(memory.terms, *state.flow[1:])
+    bundle = Bundle(
+        directions[-1].copy(), lower[-1].copy(), upper[-1].copy(), state.bundle.templates
+    )
     step = state.step + len(found.lower)
     return LeanState(step, bundle, flow, memory.carried, memory.strain, NOTHING, False)
 
@@ -313,7 +318,9 @@ def lean_steps(lean: Lean, state: LeanState, count: int, limits: Limits) -> Stri
     """Up to ``count`` steps, for as long as they are ordinary and within the limits."""
     tape, room = lean.function.at(state.step).tape, _by_step(lean, count)
     done, ending, memory = _iterate(tape, lean.constants, *_parts(state), state.known, limits, room)
-    found = room if done == count else Slabs(*(column[:done].copy() for column in room))
+    directions, lower, upper = found = room
+    if done < count:
+        found = Slabs(directions[:done].copy(), lower[:done].copy(), upper[:done].copy())
     return Stride(_after(state, found, memory) if done else state, found, ending)
 
 

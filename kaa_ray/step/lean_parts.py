@@ -2,27 +2,39 @@
 
 import numpy as np
 
-from kaa_ray.numerics.arrays import LOWER, UPPER
-from kaa_ray.numerics.jit import Floats
+from kaa_ray.numerics.arrays import LOWER, UPPER, Vector
+from kaa_ray.numerics.jit import Floats, kernel
+from kaa_ray.numerics.rounding import INF
+from kaa_ray.optimize.basis import Basis
 from kaa_ray.sets.bundle import Bundle
-from kaa_ray.sets.thinning import Slabs
+from kaa_ray.sets.thinning import Slabs, tight_and_thin
 from kaa_ray.step.flow import FlowTerms, flow_bounds
 from kaa_ray.step.flow_parts import flow_shape, half_flow, with_flow_directions
-from kaa_ray.step.lean import Lean, LeanState
+from kaa_ray.step.lean import TEMPLATES, Lean, LeanState, slabs_of
 from kaa_ray.step.strain import scales_of
+
+
+@kernel
+def bundle_of_part(
+    whole: Slabs, fixed: int, basis: Basis, terms: FlowTerms, scales: Vector
+) -> Slabs:
+    """Lean rows around the states of a bundle that are in a flow. None are left if no state is."""
+    directions = with_flow_directions(whole.directions, basis, terms, scales)
+    bounds, m, is_finite = flow_bounds(basis, terms, directions), len(whole.lower), True
+    lower, upper = np.empty(len(bounds)), np.empty(len(bounds))
+    for d in range(len(bounds)):
+        lower[d], upper[d] = bounds[d, LOWER], bounds[d, UPPER]
+        is_finite = is_finite and upper[d] - lower[d] < INF
+    for d in range(m):
+        lower[d], upper[d] = max(lower[d], whole.lower[d]), min(upper[d], whole.upper[d])
+    count = len(bounds) if is_finite else m
+    return tight_and_thin(directions[:count], lower[:count], upper[:count], fixed, TEMPLATES)
 
 
 def part_in(lean: Lean, state: LeanState, terms: FlowTerms, scales: Floats) -> Slabs | None:
     """A bundle around the piece's states that are in a part of its flow, unless there are none."""
-    bundle, basis = state.bundle, state.flow.basis
-    directions = with_flow_directions(bundle.directions, basis, terms, scales)
-    bounds, m = flow_bounds(basis, terms, directions), len(bundle.lower)
-    if not np.isfinite(bounds).all():
-        return lean.thinned(bundle.directions, bundle.lower.copy(), bundle.upper.copy())
-    lower, upper = bounds[:, LOWER].copy(), bounds[:, UPPER].copy()
-    np.maximum(lower[:m], bundle.lower, out=lower[:m])
-    np.minimum(upper[:m], bundle.upper, out=upper[:m])
-    return lean.thinned(directions, lower, upper)
+    slabs = bundle_of_part(slabs_of(state.bundle), lean.fixed, state.flow.basis, terms, scales)
+    return slabs if len(slabs.lower) else None
 
 
 def halves_of(state: LeanState, terms: FlowTerms, variable: int) -> list[FlowTerms]:

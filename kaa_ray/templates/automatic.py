@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.numerics.arrays import Offsets, Square
-from kaa_ray.numerics.jit import Flags, Floats, kernel, routine
+from kaa_ray.numerics.jit import Flags, Floats, kernel
+from kaa_ray.numerics.linear import copy_rows
 from kaa_ray.sets.bundle import HULL_DIMENSIONS
 from kaa_ray.sets.frame import Frame
 from kaa_ray.templates.directions import (
@@ -42,14 +43,6 @@ def cutting_rows(frame: Frame) -> Flags:
     return cuts_frame
 
 
-@routine
-def _copy(source: Square, target: Square) -> None:
-    """Assigning a slice would take seconds to compile."""
-    for i in range(len(source)):
-        for j in range(len(source)):
-            target[i, j] = source[i, j]
-
-
 def template_count(state: Carried) -> int:
     """How many ``next_templates`` will give."""
     count, n, _ = state.templates.shape
@@ -71,16 +64,16 @@ def next_templates(
     fresh = count + (2 if n <= HULL_DIMENSIONS else 1)
     chosen = np.empty((fresh + len(state.recent), n, n))
     for p in range(count):
-        _copy(carried[p], chosen[p])
-    _copy(principal_directions(shape, scales), chosen[count])
+        copy_rows(carried[p], chosen[p])
+    copy_rows(principal_directions(shape, scales), chosen[count])
     if n <= HULL_DIMENSIONS:
-        _copy(corner_directions(carried[1], shape), chosen[count + 1])
+        copy_rows(corner_directions(carried[1], shape), chosen[count + 1])
     for p in range(len(state.recent)):
-        _copy(state.recent[p], chosen[fresh + p])
+        copy_rows(state.recent[p], chosen[fresh + p])
     recent = np.empty((2 if n == 2 else 0, n, n))
     if n == 2:
-        _copy(carried[0], recent[0])
-        _copy(chosen[count], recent[1])
+        copy_rows(carried[0], recent[0])
+        copy_rows(chosen[count], recent[1])
     return Carried(carried, state.least_sines, recent), chosen
 
 
