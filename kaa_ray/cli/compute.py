@@ -45,11 +45,6 @@ def _note_idle_options(options: Mapping[str, object], request: "Request") -> Non
         say("note: --seed has no effect without --random or --random-diagonal.")
     if settings.forever and options["steps"] is not None:
         say("note: with --forever, --steps is no horizon. It only says how far a fallback looks.")
-    refines = request.task != "reach" or settings.split > 1 or settings.tolerance
-    if settings.time_limit and not refines:
-        say(
-            "note: --time-limit stops refining, so it has no effect without --split or --tolerance."
-        )
 
 
 def compute(

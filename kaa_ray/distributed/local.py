@@ -15,7 +15,7 @@ import ray
 
 from kaa_ray.distributed import internals
 from kaa_ray.distributed.connection import disconnect, join, uninterrupted
-from kaa_ray.numerics.jit import cache_folder
+from kaa_ray.numerics.cache_folder import cache_folder
 from kaa_ray.runs.compilation import compile_kernels
 
 

@@ -13,7 +13,6 @@ import pickle
 import pkgutil
 import re
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -25,6 +24,8 @@ import numba
 import numpy as np
 from llvmlite import binding as llvm
 from numpy.typing import NDArray
+
+from kaa_ray.numerics.cache_folder import cache_folder
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -48,7 +49,8 @@ _CAN_TUNE = all(
     (
         _compiler_lock,
         _start_runtime,
-        *(hasattr(_Cache, name) for name in ("_load_overload", "flush")),
+        *(hasattr(_Cache, name) for name in ("_index_key", "flush")),
+        hasattr(_private("codegen.CPUCodeLibrary"), "_get_module_for_linking"),
         *(hasattr(_Dispatcher, name) for name in ("_compile_for_args", "get_call_template")),
     )
 )
@@ -67,22 +69,6 @@ class _Loading:
 def clock() -> float:
     """Seconds on a clock that stands still while kernels are compiled or loaded."""
     return time.perf_counter() - _Loading.seconds
-
-
-@cache
-def cache_folder() -> Path:
-    """The first of the usual places that can be written."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    shared = Path(tempfile.gettempdir(), f"kaa-ray-{user}")
-    for folder in (Path(os.environ.get("KAA_RAY_CACHE") or Path(home, "kaa-ray")), shared):
-        with suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds code, so in a shared place it must be this user's own.
-            if folder != shared or folder.lstat().st_uid == user:
-                tempfile.TemporaryFile(dir=folder).close()
-                return folder
-    return Path(tempfile.mkdtemp(prefix="kaa-ray-"))
 
 
 @cache
@@ -140,6 +126,17 @@ def _caching_in(folder: Path) -> Iterator[None]:
         numba.config.CACHE_DIR = users_folder
 
 
+def _rebuilt(builder: Any, context: Any, stored: Any) -> Any:
+    """A kernel from its machine code. Its bitcode is read only if a caller comes to be compiled,
+    as that takes longer than all the rest."""
+    (name, kind, (machine_code, bitcode)), description, *rest = stored
+    wrapper = description.llvm_cpython_wrapper_name
+    stub = llvm.parse_assembly(f'@"{wrapper}" = global i8 0').as_bitcode()  # numba looks it up.
+    found = builder.rebuild(context, ((name, kind, (machine_code, stub)), description, *rest))
+    found.library._get_module_for_linking = cache(lambda: llvm.parse_bitcode(bitcode))  # noqa: SLF001
+    return found
+
+
 class _QuickCache(_Cache or object):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -151,7 +148,9 @@ class _QuickCache(_Cache or object):  # type: ignore[misc]
         """Loads without importing all that numba could compile, which is a third of a short run."""
         _start_runtime(target_context)
         try:
-            return self._load_overload(sig, target_context)
+            key = self._index_key(sig, target_context.codegen())
+            stored = self._cache_file.load(key)
+            return None if stored is None else _rebuilt(self._impl, target_context, stored)
         except (OSError, EOFError, pickle.UnpicklingError):
             self.flush()  # A damaged entry is compiled again.
             return None

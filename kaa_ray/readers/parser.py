@@ -1,13 +1,16 @@
 """The grammar of expressions and specs, as typed or as pasted from a paper."""
 
 import re
+import sys
 import unicodedata
+import zlib
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache, lru_cache, partial, reduce
 from itertools import pairwise
 from typing import Any
 
+import lark
 from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 
 from kaa_ray import limits
@@ -15,6 +18,7 @@ from kaa_ray.errors import InputError, printable, shorten, suggest
 from kaa_ray.model.expression import ARITY, Expr, node, number, symbol
 from kaa_ray.model.formula import Comparison, Connective, Formula, as_condition, is_timeless
 from kaa_ray.model.numbers import exact, read_decimal
+from kaa_ray.numerics.cache_folder import cache_folder
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}¼-¾](?:[^\W{_SUPERSCRIPTS}¼-¾]|[\u0300-\u036f])*")
@@ -241,7 +245,13 @@ class _Builder(Arithmetic):
 @cache
 def _parser(rules: str) -> Lark:
     grammar = _ARITHMETIC + TOKENS + rules
-    return Lark(grammar, start="inner", parser="lalr", lexer="basic", transformer=_Builder())
+    # Building the tables takes a tenth of a short run. Lark checks the file against the grammar.
+    tables = (
+        cache_folder()
+        / f"grammar-{zlib.crc32(f'{grammar}{lark.__version__}{sys.version}'.encode()):x}"
+    )
+    settings: dict[str, Any] = {"parser": "lalr", "lexer": "basic", "cache": str(tables)}
+    return Lark(grammar, start="inner", transformer=_Builder(), **settings)
 
 
 def _parsed(text: str, logic: bool) -> Any:

@@ -59,10 +59,10 @@ class ReachSet:
 class Flowpipe(Sequence[ReachSet]):
     """``flowpipe[k]`` contains every state reachable in exactly k steps, for k up to ``steps``.
 
-    ``status`` is "completed", or says why it ends early: "diverged", "domain-error" or "empty";
-    ``message`` then suggests a remedy. For every variable, the widths summed over the steps are
-    proved to be within a factor ``1 + gap`` of the true ones. ``version`` computed it, and
-    ``faults`` describes each fault of that version that could have touched it.
+    ``status`` is "completed", or says why it ends early: "diverged", "domain-error", "empty" or
+    "timed-out"; ``message`` then suggests a remedy. For every variable, the widths summed over the
+    steps are proved to be within a factor ``1 + gap`` of the true ones. ``version`` computed it,
+    and ``faults`` describes each fault of that version that could have touched it.
 
     ``reach`` and ``open_results`` make flowpipes, each from a run's ``outcome``.
     """

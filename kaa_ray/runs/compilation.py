@@ -168,28 +168,29 @@ def _side_by_side(problem: Problem, here: Sequence[_Job], beside: Sequence[_Job]
 
 
 @cache
-def _compile_common_kernels() -> None:
+def compile_common_kernels() -> None:
+    """Those of a default run in one piece."""
     _compile("common", [_optimisers, _replays], [_geometry, _usual_steps])
 
 
 @cache
 def compile_ode_kernels() -> None:
     """Those that a validated model needs."""
-    _compile_common_kernels()
+    compile_common_kernels()
     _compile("integrator's", [_true_flow], [_true_solutions, _extras])
 
 
 @cache
 def compile_kernels() -> None:
     """All that a map may need, so that nothing waits later."""
-    _compile_common_kernels()
+    compile_common_kernels()
     _compile("remaining", [_lean_steps, _static_steps, _rounds], [_cuts, _extras])
 
 
 @cache
 def load_kernels() -> None:
     """Have those of a default run in memory. Each other one is compiled or loaded as it is used."""
-    _compile_common_kernels()
+    compile_common_kernels()
     with jit.clock_stopped():
         problem = _example()
         for job in (_optimisers, _geometry, _usual_steps, _replays):

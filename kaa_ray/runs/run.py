@@ -16,11 +16,14 @@ from kaa_ray.runs.request import Request
 from kaa_ray.runs.summary import Summary
 from kaa_ray.runs.tally import Tally
 from kaa_ray.step.problem import Problem
+from kaa_ray.step.transform import TIMED_OUT, Stop
 
 # A family that runs alone pauses this often, for progress reports and checkpoints.
 _SLICE_SECONDS = 0.25
 # Up to this much of the trials' rows is kept, to save computing them again for the flowpipe.
 _KEPT_BYTES = 200_000_000
+# A family that is all there is may go this long past the time limit, so that a short one finishes.
+_GRACE_SECONDS = 0.5
 
 
 class Member(NamedTuple):
@@ -41,17 +44,20 @@ class Advanced(NamedTuple):
     measuring: float  # The part of the seconds that went on boxes and volumes.
 
 
-def _advance(task: tuple[Member, bool], executor: Executor) -> Advanced:
+def _advance(task: tuple[Member, bool, float], executor: Executor) -> Advanced:
     """Alone, a member works for a slice of time. Beside others, a trial runs to its end, and the
-    flowpipe's families to the end of a block, so that their rows come in one order."""
-    member, alone = task
+    flowpipe's families to the end of a block, so that their rows come in one order. After
+    ``patience`` seconds a family has timed out."""
+    member, alone, patience = task
     family, examiner, started = member.family, member.examiner, clock()
     rows: list[Rows] = []
     measuring, last_step = 0.0, family.block_end if examiner is None else math.inf
     # What an examiner finds must not depend on where a clock cut the rows.
     seconds = _SLICE_SECONDS if alone and examiner is None else math.inf
     while not family.finished and family.step < last_step:
-        stretch = family.advance(executor, seconds)
+        stretch = family.advance(executor, min(seconds, patience - (clock() - started)))
+        if not family.finished and clock() - started > patience:
+            family.stop = Stop(TIMED_OUT, family.step + 1)
         rows, measuring = (
             rows + [block.coarse() for block in stretch.rows],
             measuring + stretch.measuring,
@@ -107,8 +113,11 @@ class Run:
     trials_began: float = 0.0  # The elapsed time at which the running trials began.
     seconds_each: float = 0.0  # What each of the latest trials took.
     halving: float = 0.0  # What the latest cells took, or two of them if there was one.
-    # What it would take to compute again each population that may be chosen, and is not kept.
+    # What it would take to compute again each lone family that may be chosen, and is not kept.
     owed: dict[bytes, float] = field(default_factory=dict)
+    # The trials that may be chosen, and the step at which each timed out, or infinity.
+    tried: dict[bytes, float] = field(default_factory=dict)
+    has_bounds: bool = False  # Whether any trial has been finished.
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"kept": _Kept()}
@@ -149,11 +158,27 @@ class Run:
         spent, kept = elapsed + max(self.owed.values(), default=0.0), len(self.kept.finished)
         return Budget(self.request.settings, spent, self.seconds_each, kept, self.halving)
 
-    def _note_cost(self, family: Family, elapsed: float) -> None:
-        if family.fineness is not None and family.key not in self.kept.rows:
+    def _note(self, family: Family, elapsed: float) -> None:
+        is_long = family.fineness is not None or not self.has_bounds
+        if is_long and family.key not in self.kept.rows:
             self.owed[family.key] = elapsed - self.trials_began
         if family.is_abandoned:
             self.owed.pop(family.key, None)
+        elif family.finished:
+            is_late = family.stop is not None and family.stop.is_late
+            self.tried[family.key], self.has_bounds = family.step if is_late else math.inf, True
+
+    def _patience(self) -> float:
+        """The seconds until the running family times out. Only the whole set's first can: a later
+        trial would replace bounds that go further, so it is begun only if it has time."""
+        family, limit = self.running[0].family, self.request.settings.time_limit
+        if limit is None or family.cell.key != family.grid.whole.key:
+            return math.inf
+        if self.tally is None and (self.has_bounds or family.fineness is not None):
+            return math.inf
+        if self.tally is not None and family.key in self.tried:
+            return math.inf if family.step < self.tried[family.key] else 0.0
+        return limit + _GRACE_SECONDS - self._budget(self.elapsed).elapsed
 
     def _admit(self, executor: Executor) -> list[Rows]:
         """Start what the policy asks for next, or else the flowpipe's next families."""
@@ -186,7 +211,8 @@ class Run:
         if self.tally is None and self._budget(self.elapsed).elapsed > limit:
             for member in self.running:  # Only these are long, and no answer needs them.
                 member.family.is_abandoned = member.family.fineness is not None
-        results = executor.map(_advance, [(member, alone) for member in self.running])
+        patience = self._patience() if alone else math.inf
+        results = executor.map(_advance, [(member, alone, patience) for member in self.running])
         spent = sum(result.seconds for result in results) or 1.0
         self.seconds += (clock() - began) * (1 - sum(r.measuring for r in results) / spent)
         self.running = [result.member for result in results if not result.member.family.finished]
@@ -199,7 +225,7 @@ class Run:
         elapsed = self.elapsed + clock() - started
         for result in results:
             self.kept.add(result.member.family, result.rows)
-            self._note_cost(result.member.family, elapsed)
+            self._note(result.member.family, elapsed)
         if not self.running:
             self.seconds_each = (elapsed - self.trials_began) / len(results)
             if results[0].member.family.fineness is None:
@@ -208,4 +234,5 @@ class Run:
             for key in self.policy.learn(findings, self._budget(elapsed)):
                 self.kept.take(key)
                 self.owed.pop(key, None)
+                self.tried.pop(key, None)
         return []

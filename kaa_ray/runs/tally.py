@@ -53,6 +53,11 @@ class Tally:
         self, request: Request, conclusion: Conclusion, totals: Growth, gap: float
     ) -> str:
         (steps, stop), problem = self.reached, self.problem
+        if stop is not None and stop.is_late:
+            return (
+                f"The time limit came at step {steps:,}. The steps up to there are kept. "
+                f"Raise it with --time-limit, or try --steps {steps}."
+            )
         is_judged = conclusion.answer is not None or request.settings.tolerance is not None
         if stop is None and (is_judged or gap <= LOOSE_GAP):
             return ""
@@ -71,7 +76,7 @@ class Tally:
         if self._union is not None:
             totals = Growth(problem.dimension)
             totals.add(self._union.boxes[: steps + 1], self._union.volumes(steps))
-        gap = conclusion.gap
+        gap = math.inf if stop is not None and stop.is_late else conclusion.gap
         if gap is None:
             gap = float(variable_gaps(totals, reached_widths(problem, totals, steps)).max())
         explanation = self._explanation(request, conclusion, totals, gap)

@@ -21,6 +21,8 @@ from kaa_ray.step.shortcuts.rest import Own, Rest, after_work, discount_own, may
 from kaa_ray.templates.automatic import Automatic, cutting_rows
 from kaa_ray.templates.strategy import Context
 
+TIMED_OUT = "timed-out"
+
 
 class State(NamedTuple):
     """All that a run needs in order to go on, and so a checkpoint.
@@ -38,7 +40,7 @@ class State(NamedTuple):
 
 
 class Stop(NamedTuple):
-    """Why ``step`` has no bundle: "diverged", "domain-error" or "empty"."""
+    """Why ``step`` has no bundle: "diverged", "domain-error", "empty" or TIMED_OUT."""
 
     status: str
     step: int
@@ -48,6 +50,10 @@ class Stop(NamedTuple):
     def is_failure(self) -> bool:
         """An empty set is an answer. The others leave the later steps unknown."""
         return self.status != "empty"
+
+    @property
+    def is_late(self) -> bool:
+        return self.status == TIMED_OUT
 
 
 def _context(problem: Problem, step: int, bundle: Bundle) -> Context:

@@ -82,5 +82,4 @@ def flows(options: Namespace) -> None:
 
     header = ["problem", "verdict", "of", "final width", "computation", "process"]
     theirs = ["Flow*'s width", "Flow*'s process", "that / our computation", "that / our process"]
-    kr.reach(FOLDER / "vanderpol-flow.toml")  # Compiles the kernels.
     print_table([*header, *theirs], map(row, PROBLEMS))

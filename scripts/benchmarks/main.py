@@ -5,6 +5,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
+import compileall
 import platform
 import re
 import tempfile
@@ -18,7 +19,8 @@ import forever
 import on_ray
 import one_process
 
-from kaa_ray.runs.compilation import compile_kernels
+import kaa_ray
+from kaa_ray.runs.compilation import compile_kernels, compile_ode_kernels
 
 SECTIONS = {
     "sapo": beside_sapo.speed,
@@ -70,7 +72,9 @@ def main() -> None:
         f"{processor[1] if processor else platform.machine()}, {os.cpu_count()} cores, "
         f"Python {platform.python_version()}"
     )
+    compileall.compile_dir(Path(kaa_ray.__file__).parent, quiet=1)  # As an installation has them.
     compile_kernels()
+    compile_ode_kernels()
     with tempfile.TemporaryDirectory() as scratch:
         options.scratch = Path(scratch)
         for name in options.only:

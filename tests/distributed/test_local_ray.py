@@ -9,7 +9,7 @@ import subprocess
 import pytest
 from processes import CLOSED, KAA_RAY, needs_namespaces, started, wait_for
 
-from kaa_ray.numerics.jit import cache_folder
+from kaa_ray.numerics.cache_folder import cache_folder
 
 LONG_RUN = ("run", "pendulum", "--steps", 3_000_000, "--ray", "local")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from processes import CLOSED, needs_namespaces
 
-from kaa_ray.numerics.jit import cache_folder
+from kaa_ray.numerics.cache_folder import cache_folder
 
 
 @needs_namespaces

@@ -11,7 +11,7 @@ from kaa_ray.numerics import jit
 PROBE = """
 import numpy as np
 from kaa_ray.templates.directions import axis_scales
-from kaa_ray.numerics.jit import cache_folder
+from kaa_ray.numerics.cache_folder import cache_folder
 axis_scales(np.zeros(1), np.ones(1), 1)
 print(len(axis_scales.stats.cache_misses), cache_folder())
 """

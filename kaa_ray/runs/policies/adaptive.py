@@ -157,9 +157,9 @@ class Adapt:
         return one + [_SECOND_FINENESS] * (len(many) == 1 and not ends)
 
     def next_trials(self, width: int, budget: Budget) -> list[Trial[Attempt]]:
-        wanted, horizon = self._wanted(), min(self.problem.system.steps, _TRIAL_STEPS)
-        if not wanted or (self.attempts and budget.exhausted(1, 0)):
+        if (self.attempts and budget.exhausted(1, 0)) or not (wanted := self._wanted()):
             return []
+        horizon = min(self.problem.system.steps, _TRIAL_STEPS)
         family, examiner = self._family(wanted[0], horizon), _Widths(Totals(self.problem.dimension))
         # Subdivision makes a loose piece slow. Under a time limit it may be all that there is.
         may_give_up = not self.attempts and self.settings.time_limit is None
@@ -198,6 +198,7 @@ class Adapt:
         was_hurried = (
             self.settings.time_limit is not None
             and self.best.failed
+            and not (self.best.stop and self.best.stop.is_late)
             and (self._wanted() or self.attempts[-1].reached < 0)
         )
         shortfall = (

@@ -106,7 +106,7 @@ class Judge:
             worst, sampled, found = seek(sampler, spec, leaf.share > _THOROUGH_SHARE, size)
             start = worst[: self.problem.dimension].copy()
             leaf = leaf._replace(sampled=sampled, worst=start, counterexample=found)
-        if verdict == "undecided" and family.fineness is None:
+        if verdict == "undecided" and family.fineness is None and not (stop and stop.is_late):
             span = spec.possible_margin(margins) - margin
             leaf = leaf._replace(side=_best_side(sampler, spec, stop, span))
         return leaf

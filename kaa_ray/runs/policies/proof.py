@@ -67,6 +67,11 @@ def answer_of(spec: str, whole: Search, latest: Search, vacuity: str | None) -> 
 
 
 def _reason(search: Search, margin: float, sampled: float) -> str:
+    if late := [leaf.stop.step for leaf in search.settled if leaf.stop and leaf.stop.is_late]:
+        return (
+            f"Neither a proof nor a counterexample was found: the time limit came at step "
+            f"{late[0] - 1:,}. Raise it with --time-limit, or try fewer steps."
+        )
     ending = search.ending or (
         "the undecided pieces cannot be cut any finer"
         if search.target is None

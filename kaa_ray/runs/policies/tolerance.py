@@ -67,6 +67,8 @@ class _Boxes:
         outer = self.outer[: stop.step] if stop else self.outer
         if family.is_abandoned:
             return Leaf(cell, outer[:0], outer[:0], stop, pieces=0)
+        if stop is not None and stop.is_late:
+            return Leaf(cell, outer, outer[:0], stop)
         tries, keep = (192, 24 + 4 * problem.dimension) if cell.key == grid.whole.key else (48, 8)
         thorough = (
             thorough_count(problem, steps, 2 * family.fineness.factor) if family.fineness else 0
@@ -139,7 +141,8 @@ class Tolerance:
     def learn(self, findings: list[Leaf], budget: Budget) -> list[bytes]:
         for leaf in findings:
             widen(self.inner[: len(leaf.inner)], leaf.inner)
-            if leaf.stop and (end := fate_of(self.problem, leaf.stop).last_step) is not None:
+            has_failed = leaf.stop is not None and not leaf.stop.is_late
+            if has_failed and (end := fate_of(self.problem, leaf.stop).last_step) is not None:
                 self.attainable = min(self.attainable, end)
             if leaf.fineness is None and leaf.pieces:
                 self.leaves[leaf.cell.key] = leaf._replace(inner=leaf.inner[:0])
@@ -234,7 +237,7 @@ class Tolerance:
         # Cells that stop early come first: until they get through, later steps have no gap.
         chosen = [leaf for leaf in leaves if len(leaf.outer) <= self.attainable]
         if any(leaf.side is None for leaf in chosen):
-            limit = "the piece that stops it cannot be cut any finer"
+            limit = limit or "the piece that stops it cannot be cut any finer"
         elif not chosen and gap > tolerance:
             chosen = self._most_to_blame(leaves, bounded, widths, gaps > tolerance)
             if gap < _STALL_SHARE * self.milestone[1]:
