@@ -163,6 +163,11 @@ class _Routine(_Dispatcher or object):  # type: ignore[misc]
 
 
 class _Kernel(_Routine):
+    def typeof_pyval(self, value: Any) -> Any:
+        """numba asks this once for each kind of argument, as a part of loading."""
+        with clock_stopped():
+            return super().typeof_pyval(value)
+
     def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
         with clock_stopped():
             return super()._compile_for_args(*args, **kws)

@@ -1,6 +1,7 @@
 """Monomial bases: the tables that let kernels multiply polynomials and convert them."""
 
 import math
+import operator
 from functools import cache, lru_cache
 from typing import Annotated, NamedTuple
 
@@ -46,16 +47,14 @@ def affordable_degree(variables: int, wanted: int, products: int, nodes: int) ->
 
 @cache
 def _bernstein_table(most: int) -> Floats:
-    table = np.zeros((most + 1,) * 3)
+    """The blossom of tᵏ at j ones and d - j minus ones is coefficient k of (1 + x)ʲ·(1 - x)ᵈ⁻ʲ,
+    divided by (d choose k). Each entry is correctly rounded."""
+    table, products = np.zeros((most + 1,) * 3), [[1]]
     for d in range(most + 1):
-        for j in range(d + 1):
-            for k in range(d + 1):
-                # The blossom of t^k at j ones and d - j minus ones, correctly rounded.
-                terms = (
-                    (-1) ** (k - i) * math.comb(j, i) * math.comb(d - j, k - i)
-                    for i in range(min(j, k) + 1)
-                )
-                table[d, j, k] = sum(terms) / math.comb(d, k)
+        binomials = products[-1]
+        table[d, : d + 1, : d + 1] = [list(map(operator.truediv, p, binomials)) for p in products]
+        fewer = list(map(operator.sub, [*products[0], 0], [0, *products[0]]))
+        products = [fewer, *(list(map(operator.add, [*p, 0], [0, *p])) for p in products)]
     return table
 
 

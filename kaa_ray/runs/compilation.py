@@ -12,18 +12,19 @@ import numpy as np
 from kaa_ray.model.evaluate import evaluate_steps, node_ranges, output_intervals
 from kaa_ray.numerics import jit
 from kaa_ray.numerics.linear import decompose
+from kaa_ray.optimize.pairs import bound_pairs
 from kaa_ray.pieces.budget import Fineness
 from kaa_ray.pieces.cutting import Cutter
 from kaa_ray.pieces.executor import InProcess
 from kaa_ray.pieces.merging import Gauge, enclosed, merged
 from kaa_ray.pieces.population import Population
-from kaa_ray.pieces.rows import rows_of_slabs, rows_of_strides
+from kaa_ray.pieces.rows import rows_of_slabs
 from kaa_ray.readers.model import Model
 from kaa_ray.sets.thinning import Slabs, tighten
 from kaa_ray.step.fixed_steps import fixed_steps
 from kaa_ray.step.flow import advance_flow, flow_bounds, is_spent, start_flow
-from kaa_ray.step.image import NO_PAIRS, NOTHING, plan_work, solve
-from kaa_ray.step.lean import DONE, Limits, Stride, lean_of, lean_step, lean_steps
+from kaa_ray.step.image import EVERY_PAIR, NO_PAIRS, NOTHING, plan_work, solve
+from kaa_ray.step.lean import Limits, lean_of, lean_step, lean_steps
 from kaa_ray.step.ode.approximate import solutions
 from kaa_ray.step.ode.validated import validated_step
 from kaa_ray.step.problem import Algorithm, Problem
@@ -48,36 +49,43 @@ def _example() -> Problem:
     return Problem(model, Algorithm(Automatic()))
 
 
-def _optimisers(problem: Problem) -> None:
-    function, bundle = problem.function, problem.start
-    ranges, _ = node_ranges(function.tape, bundle.lower, bundle.upper, NOTHING, NOTHING)
+def _polynomials(problem: Problem) -> None:
+    function, axes = problem.function, np.eye(2)
+    tape, ranges = function.tape, np.zeros((len(function.tape.code), 2))
+    given = function.basis, function.effort, function.input_forms
+    bound_pairs(tape, *given, ranges, np.zeros((1, 2, 4)), axes, EVERY_PAIR)
     flow = start_flow(np.ones((2, 4)), problem.bending, 1)
-    advance_flow(function.tape, flow.basis, flow.terms, ranges)
-    is_spent(flow_bounds(flow.basis, flow.terms, bundle.directions), bundle.lower, bundle.upper, 2)
-    solve(function, plan_work(bundle, ranges, bundle.directions, None))
+    flow_bounds(flow.basis, flow.terms, axes)
+    advance_flow(tape, flow.basis, flow.terms, ranges)
 
 
 def _geometry(problem: Problem) -> None:
     tape, bundle = problem.function.tape, problem.start
-    context, ranges = Context(0, bundle, True, tape, NOTHING), np.zeros((len(tape.code), 2))
+    ranges, _ = node_ranges(tape, bundle.lower, bundle.upper, NOTHING, NOTHING)
+    context = Context(0, bundle, True, tape, NOTHING)
     plan_work(bundle, ranges, bundle.directions, context.jacobian)
     reduce_pairs(tape.outputs, ranges, bundle.directions, *NO_PAIRS, NOTHING, 1.0)
     Automatic().step(first_state(problem, bundle).history, context)
     tighten(bundle.directions, bundle.lower.copy(), bundle.upper.copy(), 2)
-    _ = bundle.ranges(bundle.directions), bundle.volume, context.image(bundle.lower)
     rest, carried = Rest(2, True, np.zeros((2, 1))), np.zeros((2, 3))
     may_rest(after_work(rest, 0, carried, bundle.lower, bundle.upper), 0, carried)
     discount_own(rest, carried, bundle.directions, carried.copy())
-    sensitivities(tape, np.zeros((1, 2, 2)), np.zeros((1, 0, 2)), np.zeros((1, 2, 2)))
+    is_spent(carried, bundle.lower, bundle.upper, 2)
+    bundle.ranges(bundle.directions)
 
 
 def _usual_steps(problem: Problem) -> None:
-    _, slabs, templates = usual_steps(problem, initial_state(problem, problem.start), 1, True)
-    rows_of_slabs(0, 1, slabs, templates, False)
+    usual_steps(problem, initial_state(problem, problem.start), 1, True)
 
 
-def _replays(problem: Problem) -> None:
-    Replay(problem.function.tape, np.zeros((1, 2, 2)), np.zeros((1, 1, 0, 2))).advance(1)
+def _measures(problem: Problem) -> None:
+    """Volumes and the gap."""
+    tape, start, boxes = problem.function.tape, problem.start, np.zeros((1, 2, 2))
+    block = Slabs(start.directions[None], start.lower[None], start.upper[None])
+    rows_of_slabs(0, 0, block, start.templates, vertices=True)
+    Context(0, start, True, tape, NOTHING).image(start.lower)
+    sensitivities(tape, boxes, np.zeros((1, 0, 2)), boxes)
+    Replay(tape, boxes, np.zeros((1, 1, 0, 2))).advance(1)
 
 
 def _extras(problem: Problem) -> None:
@@ -98,9 +106,6 @@ def _cuts(problem: Problem) -> None:
     halves = Cutter(lean, None, scales, 0.0).straighter(state)
     tiles = merged(Gauge(problem, scales, -1.0), halves, 2, InProcess()).tiles
     enclosed((problem, tiles[0]), InProcess())
-    start = problem.start
-    block = Slabs(start.directions[None], start.lower[None], start.upper[None])
-    rows_of_strides(0, 0, [Stride(state, block, DONE)], start.templates)
 
 
 def _rounds(_: Problem) -> None:
@@ -170,7 +175,7 @@ def _side_by_side(problem: Problem, here: Sequence[_Job], beside: Sequence[_Job]
 @cache
 def compile_common_kernels() -> None:
     """Those of a default run in one piece."""
-    _compile("common", [_optimisers, _replays], [_geometry, _usual_steps])
+    _compile("common", [_polynomials, _usual_steps], [_geometry, _measures])
 
 
 @cache
@@ -189,11 +194,11 @@ def compile_kernels() -> None:
 
 @cache
 def load_kernels() -> None:
-    """Have those of a default run in memory. Each other one is compiled or loaded as it is used."""
+    """Have those of a default run in memory, so that a worker's first task is not slow."""
     compile_common_kernels()
     with jit.clock_stopped():
         problem = _example()
-        for job in (_optimisers, _geometry, _usual_steps, _replays):
+        for job in (_polynomials, _geometry, _usual_steps, _measures):
             job(problem)
 
 

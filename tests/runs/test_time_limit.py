@@ -1,6 +1,7 @@
 """A time limit leaves room for what is still to be done. No test here reads a clock."""
 
 import pytest
+from oracle import assert_sound
 
 import kaa_ray as kr
 from kaa_ray.pieces.executor import InProcess
@@ -31,3 +32,20 @@ def test_pieces_whose_rows_are_not_kept_get_half_of_the_time(kept, is_abandoned,
 def test_no_cell_is_halved_unless_its_halves_have_time(halving, ends):
     budget = Budget(request().settings, 600.0, 1.0, 1, halving)
     assert bool(budget.exhausted(1, 1)) == ends
+
+
+@pytest.mark.parametrize("kept", [0, 10**9])
+@pytest.mark.parametrize(
+    "options",
+    [{"max_pieces": 1}, {}, {"tolerance": 0.1}, {"split": 3}, {"spec": "always y <= 2.9"}],
+)
+def test_a_long_piece_ends_at_the_limit_and_keeps_its_steps(options, kept, monkeypatch, tmp_path):
+    monkeypatch.setattr(running, "_KEPT_BYTES", kept)
+    monkeypatch.setattr(running, "_GRACE_SECONDS", 0.0)
+    call = kr.verify if "spec" in options else kr.reach
+    found = call("vanderpol", steps=6000, time_limit=1e-9, out=tmp_path, **options)
+    flowpipe = kr.open_results(tmp_path)[0]
+    assert (flowpipe.status, flowpipe.complete, flowpipe.gap) == ("timed-out", False, None)
+    assert 0 < flowpipe.steps < 6000 and "time_limit=" in flowpipe.message
+    assert "spec" not in options or (found.verdict == "unknown" and "time limit" in found.reason)
+    assert_sound(flowpipe, count=2)

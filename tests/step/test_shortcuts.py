@@ -158,7 +158,9 @@ def test_pairs_work_on_while_inputs_wrap_the_flow():
     assert stepped(default(model))[1] == 30
 
 
-@pytest.mark.parametrize("name", ["vanderpol", "sir", "ebola", "quadcopter"])
+@pytest.mark.parametrize(
+    "name", ["vanderpol", "sir", "ebola", "quadcopter", "jet-engine", "motor", "bounce"]
+)
 def test_the_compiled_loop_and_a_restart_give_the_bits_of_single_steps(name):
     problem = default(kr.load_model(name).with_changes(steps=60))
     states = stepped(problem)[0]
