@@ -309,7 +309,6 @@ def node_ranges(
     return ranges, enclose_nodes(tape, ranges)
 
 
-@kernel
 def output_intervals(
     tape: Tape, boxes: Annotated[Floats, "box variable end"]
 ) -> Annotated[Floats, "box output end"]:
@@ -317,6 +316,11 @@ def output_intervals(
 
     Each box is a step later than the one before.
     """
+    return _output_intervals(tape, np.require(boxes, float, ["C", "W"]))
+
+
+@kernel
+def _output_intervals(tape: Tape, boxes: Floats) -> Floats:
     ranges, result = np.empty((len(tape.code), 2)), np.empty((len(boxes), len(tape.outputs), 2))
     for b in range(len(boxes)):
         for k in range(len(ranges)):

@@ -25,6 +25,7 @@ from kaa_ray.trajectories.steering import steer
 _MOST_EXACT_STEPS = 2_000
 # A simulated margin below this, relative to the margins' size, is worth replaying.
 _WORTH_REPLAYING, _WORTH_REPLAYING_DENSELY = 1e-12, 1e-2
+_ALWAYS_REPLAYED = 200  # steps, so few that their samples may be far apart
 _FINER, _FINELY_REPLAYED = 8, 20_000  # times the slices, up to so many steps
 # Steering aims at this many steps spread over the run, in at most this many trials.
 _STEERED_STEPS, _STEERED_TRIALS = 8, 80
@@ -207,10 +208,9 @@ def seek(
     if (system.inputs or system.start.ellipsoids) and system.steps and sampled >= 0:
         steered = steered_trajectory(sampler, spec, worst, thorough)
         chooser, worst, sampled = steered if steered[2] < sampled else (sampler, worst, sampled)
-    # Samples miss a peak that lies between them.
-    worth = (
-        _WORTH_REPLAYING_DENSELY if thorough and isinstance(spec, DenseSpec) else _WORTH_REPLAYING
-    )
+    worth = _WORTH_REPLAYING
+    if thorough and isinstance(spec, DenseSpec):  # Samples miss a peak that lies between them.
+        worth = np.inf if system.steps <= _ALWAYS_REPLAYED else _WORTH_REPLAYING_DENSELY
     found = confirm(chooser, spec, worst) if sampled < worth * size else None
     shorter, count = finer(sampler.grid.problem)
     if found is None and thorough and count > 1:

@@ -12,7 +12,9 @@ from same_results import assert_same_results, tables_in
 import kaa_ray as kr
 
 MANY = f'[grid]\nmodel = "neuron"\nscale = {[k / 200 for k in range(1, 321)]}\n'
-LONG = '[grid]\nmodel = "pendulum"\nsteps = 50000\n'
+# Each of these steps is taken from Python, so the run lasts well past its first checkpoint.
+LONG = '[grid]\nmodel = "pendulum"\nsteps = 40000\ntransform = "ofo"\n'
+LONG_RUN = ("run", "pendulum", "--steps", 40000, "--transform", "ofo", "--json")
 PAIRS = '[grid]\nmodel = "vanderpol"\nsteps = 20\nstatic = true\nmethod = "paper"\nscale = [1, 2]\n'
 
 
@@ -75,13 +77,11 @@ def test_a_driver_is_killed_in_a_long_run_and_its_successor_resumes(undisturbed,
 
 def test_the_driver_of_a_single_run_is_killed(undisturbed, tmp_path):
     _, reference = undisturbed(LONG)
-    with started(
-        "run", "pendulum", "--steps", 50000, "--out", tmp_path, "--ray", "local", "--json"
-    ) as command:
+    with started(*LONG_RUN, "--out", tmp_path, "--ray", "local") as command:
         (driver,) = wait_for(lambda: command.family("ray::Driver.work"))
         time.sleep(1)
         driver.kill()
-        assert finished(command)["steps"] == 50000
+        assert finished(command)["steps"] == 40000
     assert_same_results(tmp_path, reference)
 
 
@@ -96,7 +96,7 @@ def test_the_driver_of_a_single_run_is_killed(undisturbed, tmp_path):
 def test_a_long_run_that_is_cut_off_resumes_and_is_then_reused(
     undisturbed, tmp_path, ending, first, then
 ):
-    run = ("run", "pendulum", "--steps", 50000, "--out", tmp_path, "--json", "--ray")
+    run = (*LONG_RUN, "--out", tmp_path, "--ray")
     with started(*run, first) as command:
         wait_for(lambda: any(tmp_path.glob(".checkpoints/*")))
         command.family()

@@ -71,7 +71,7 @@ def _with_free_terms(
     def freed(part: Expr) -> Expr:
         if alone.get(part, True) or part.op in _CONDITIONS:
             return replaced[part]
-        ((ends,),) = output_intervals(lower([part], inputs).tape, box[None].copy())
+        ((ends,),) = output_intervals(lower([part], inputs).tape, box[None])
         if not np.isfinite(ends).all():
             return replaced[part]
         if (name := f"term {id(part)}") not in names:
