@@ -13,8 +13,8 @@ import kaa_ray as kr
 
 MANY = f'[grid]\nmodel = "neuron"\nscale = {[k / 200 for k in range(1, 321)]}\n'
 # Each of these steps is taken from Python, so the run lasts well past its first checkpoint.
-LONG = '[grid]\nmodel = "pendulum"\nsteps = 40000\ntransform = "ofo"\n'
-LONG_RUN = ("run", "pendulum", "--steps", 40000, "--transform", "ofo", "--json")
+LONG = '[grid]\nmodel = "pendulum"\nsteps = 30000\npca = 2\nlinear = 2\n'
+LONG_RUN = ("run", "pendulum", "--steps", 30000, "--pca", 2, "--linear", 2, "--json")
 PAIRS = '[grid]\nmodel = "vanderpol"\nsteps = 20\nstatic = true\nmethod = "paper"\nscale = [1, 2]\n'
 
 
@@ -81,7 +81,7 @@ def test_the_driver_of_a_single_run_is_killed(undisturbed, tmp_path):
         (driver,) = wait_for(lambda: command.family("ray::Driver.work"))
         time.sleep(1)
         driver.kill()
-        assert finished(command)["steps"] == 40000
+        assert finished(command)["steps"] == 30000
     assert_same_results(tmp_path, reference)
 
 

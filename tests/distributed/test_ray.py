@@ -136,7 +136,7 @@ def test_a_sweep_gives_the_bits_of_one_process(tmp_path):
 
 
 def test_a_driver_with_no_shared_disk_hands_over_files_and_takes_back_checkpoints(tmp_path):
-    plan = {"grid": {"model": "pendulum", "steps": 40_000, "transform": "ofo"}}
+    plan = {"grid": {"model": "pendulum", "steps": 30_000, "pca": 2, "linear": 2}}
     folder, sweep = Folder(tmp_path / "ray"), pack(read_sweep(plan))
     folder.prepare()
     checkpoints, resumed = [], 0
