@@ -13,7 +13,7 @@ from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.budget import Account, Deeds, Fineness
 from kaa_ray.pieces.executor import Executor, InProcess
 from kaa_ray.pieces.leg import Leg, Numbered, Orders, run_leg
-from kaa_ray.pieces.merging import Gauge, enclosed, merged
+from kaa_ray.pieces.merging import Gauge, enclosed, fitted, merged
 from kaa_ray.pieces.pace import Pace
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.step.lean import lean_of
@@ -176,15 +176,16 @@ class Population:
             self.problem, self.scales, math.inf if self.has_escaped else pace.closeness, pace.inner
         )
         states, place = [state for _, state in self.pieces], self._where(executor, 10 * count)
-        merge = merged(gauge, states, pace.most_tiles(count, room), place)
+        merge = merged(gauge, states, most := pace.most_tiles(count, room), place)
         must = self.has_escaped or count > _NEARLY_ALL * self.fineness.most_pieces
         is_taken = pace.accepts(count, room, len(merge.tiles), merge.excess, must)
         work = self.account.charge(merge.deeds, is_usual=is_taken)
         self.next_try = self.account.spent + (0.0 if is_taken else _PAUSE * work)
         if is_taken:
+            merge = fitted(gauge, self.step, merge, most)
             lean, first = lean_of(self.problem), self.last_number + 1
             hulls = filter(None, place.map(enclosed, [(self.problem, t) for t in merge.tiles]))
             self.pieces = [Numbered(k, lean.born(self.step, h)) for k, h in enumerate(hulls, first)]
-            visits = 2 * sum(len(tile.parts.lower) for tile in merge.tiles)
+            visits = merge.deeds.visits + 2 * sum(len(tile.parts.lower) for tile in merge.tiles)
             self.account.charge(Deeds(visits=visits, tiles=len(merge.tiles)))
             self.last_number += len(self.pieces)
