@@ -8,7 +8,7 @@ from typing import Any
 import ray
 
 from kaa_ray.distributed.driver import lost_driver
-from kaa_ray.distributed.executor import pack
+from kaa_ray.distributed.packing import pack
 from kaa_ray.distributed.session import Session
 from kaa_ray.errors import InputError
 from kaa_ray.numerics.jit import clock

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import ray
 
-from kaa_ray.distributed.executor import RayExecutor, pack, warm_up
+from kaa_ray.distributed.executor import RayExecutor, warm_up
+from kaa_ray.distributed.packing import pack
 from kaa_ray.distributed.session import Session
 from kaa_ray.errors import ClusterError, shorten
 from kaa_ray.pieces.rows import Rows

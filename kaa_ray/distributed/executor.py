@@ -1,8 +1,4 @@
-"""Fans a driver's optimisations and pieces out as Ray tasks.
-
-Data travels as pickled bytes: Ray would hand arrays over read-only, and numba would compile every
-kernel again for those.
-"""
+"""Fans a driver's optimisations and pieces out as Ray tasks."""
 
 import math
 import pickle
@@ -12,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import ray
-from ray import cloudpickle
 
+from kaa_ray.distributed.packing import pack
 from kaa_ray.numerics.jit import Floats, Ints, clock
 from kaa_ray.pieces.executor import Executor, InProcess, Item, Result
 from kaa_ray.runs.compilation import load_cutting_kernels, load_kernels
@@ -30,10 +26,6 @@ _SHARES_AHEAD = 2.5
 _SHARES_OF_ITEMS, _LEAST_SHARES_OF_ITEMS, _WORTHWHILE_SECONDS = 8, 2, 0.03
 # Its multiples, modulo 1, spread most evenly.
 _GOLDEN_SECTION = 0.618
-
-
-def pack(value: object) -> bytes:
-    return bytes(cloudpickle.dumps(value))
 
 
 @ray.remote(max_retries=10)

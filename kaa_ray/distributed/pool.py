@@ -10,7 +10,7 @@ from typing import Any
 import ray
 
 from kaa_ray.distributed.driver import cause_of, driver_options, lost_driver
-from kaa_ray.distributed.executor import pack
+from kaa_ray.distributed.packing import pack
 from kaa_ray.distributed.session import Session
 from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file, send_file
 from kaa_ray.errors import StorageError

@@ -129,7 +129,7 @@ class Population:
                 r.piece: self.last_number + k for k, r in enumerate(leg.rows, 1) if r.piece < 0
             }
             self.last_number = max(numbers.values(), default=self.last_number)
-            rows += [r._replace(piece=numbers.get(r.piece, r.piece)) for r in leg.rows]
+            rows += [r._replace(piece=numbers[r.piece]) if r.piece < 0 else r for r in leg.rows]
             pieces += [Numbered(numbers.get(number, number), state) for number, state in leg.pieces]
         return rows, pieces
 

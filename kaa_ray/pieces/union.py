@@ -39,15 +39,15 @@ class Union:
     the enclosing box and, where rows bring their vertices, that of the convex hull.
     """
 
-    def __init__(self, dimension: int, last_step: int, first_step: int = 0) -> None:
-        self.boxes, self._first = empty_boxes(last_step - first_step, dimension), first_step
+    def __init__(self, dimension: int, last_step: int) -> None:
+        self.boxes = empty_boxes(last_step, dimension)
         self._sums = np.zeros(len(self.boxes))
         self._points: dict[int, Floats] = {}
         self._shared: set[int] = set()
         self._without_hull: set[int] = set()
 
     def add(self, rows: Rows) -> None:
-        span = slice(rows.steps.start - self._first, rows.steps.stop - self._first)
+        span = slice(rows.steps.start, rows.steps.stop)
         widen(self.boxes[span], rows.boxes)
         self._sums[span] += rows.volumes
         for step, points in zip(rows.steps, rows.vertices, strict=False):
@@ -61,11 +61,11 @@ class Union:
             self._points[step] = points[:0] if step in self._without_hull else points
 
     def volumes(self, last_step: int) -> Floats:
-        volumes = self._sums[: last_step + 1 - self._first].copy()
-        for k, box in enumerate(self.boxes[: len(volumes)]):
-            step, volumes[k] = self._first + k, min(volumes[k], box_volume(box[:, 0], box[:, 1]))
-            if step in self._shared and step not in self._without_hull and volumes[k]:
-                volumes[k] = min(volumes[k], _hull(self._points[step])[0])
+        volumes = self._sums[: last_step + 1].copy()
+        for step, box in enumerate(self.boxes[: len(volumes)]):
+            volumes[step] = min(volumes[step], box_volume(box[:, 0], box[:, 1]))
+            if step in self._shared and step not in self._without_hull and volumes[step]:
+                volumes[step] = min(volumes[step], _hull(self._points[step])[0])
         return volumes
 
 
@@ -104,10 +104,13 @@ class Totals:
                 self.add(rows.boxes, rows.volumes)
             return
         first, last = min(r.first_step for r in blocks), max(r.steps[-1] for r in blocks)
-        union = Union(len(self.widths), last, first)
-        for rows in blocks:
-            union.add(rows)
-        self.add(union.boxes, union.volumes(last))
+        n = len(self.widths)
+        steps = np.array([step for rows in blocks for step in rows.steps]) - first
+        parts, boxes = np.concatenate([r.boxes for r in blocks]), empty_boxes(last - first, n)
+        np.minimum.at(boxes[..., 0], steps, parts[..., 0])
+        np.maximum.at(boxes[..., 1], steps, parts[..., 1])
+        sums = np.bincount(steps, np.concatenate([rows.volumes for rows in blocks]))
+        self.add(boxes, np.minimum(sums, [box_volume(box[:, 0], box[:, 1]) for box in boxes]))
 
 
 def running_sum(total: Floats, terms: Floats) -> Floats:

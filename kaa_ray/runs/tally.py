@@ -38,6 +38,8 @@ class Tally:
         self._pieces += family.most_pieces if family.finished else 0
         if (stop := family.stop) and stop.is_failure:
             self._stop = min(self._stop or stop, stop, key=lambda s: (s.step, s.status, s.cause))
+        if self._union is None:
+            return blocks
         return [
             rows._replace(piece=rows.piece * self.families + place, vertices=()) for rows in blocks
         ]

@@ -29,12 +29,12 @@ class Setting(NamedTuple):
     parts: tuple[int, ...] = ()
 
 
-# Each model's measured quantity, and the settings of Flow*.
+# Each model's measured quantity, and the settings of Flow*, found by trial.
 PROBLEMS = {
-    "vanderpol-flow": ("y", Setting(0.02, 6, 1e-8, (2,))),
-    "lotka-volterra-flow": ("x", Setting(0.02, 6, 1e-10)),
-    **{f"laub-loomis-{w}": ("x4", Setting(0.02, 5, 1e-10)) for w in (0.01, 0.05, 0.1)},
-    "coupled-vanderpol-flow": ("y1", Setting(0.02, 5, 1e-7, (3, 1, 3, 1, 4))),
+    "vanderpol-flow": ("y", Setting(0.05, 5, 1e-7, (2,))),
+    "lotka-volterra-flow": ("x", Setting(0.02, 5, 1e-10)),
+    **{f"laub-loomis-{w}": ("x4", Setting(0.02, 4, 1e-8)) for w in (0.01, 0.05, 0.1)},
+    "coupled-vanderpol-flow": ("y1", Setting(0.02, 4, 1e-7, (5, 1, 5, 1, 4))),
     **{f"robertson-{k}": ("x + y + z", None) for k in (1, 2, 3)},
 }
 

@@ -12,7 +12,7 @@ from cutting import BUNDLED
 from measure import duration, figures_of, in_turn, print_table
 
 import kaa_ray as kr
-from kaa_ray.distributed.executor import pack
+from kaa_ray.distributed.packing import pack
 from kaa_ray.distributed.placement import Placement
 from kaa_ray.distributed.session import connect
 from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file

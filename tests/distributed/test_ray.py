@@ -6,7 +6,7 @@ from random_cases import Case
 from same_results import assert_same_results
 
 import kaa_ray as kr
-from kaa_ray.distributed.executor import pack
+from kaa_ray.distributed.packing import pack
 from kaa_ray.distributed.placement import Placement
 from kaa_ray.distributed.session import connect
 from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file, send_file

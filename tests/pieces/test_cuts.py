@@ -17,7 +17,7 @@ from kaa_ray.optimize.basis import PARENT, VARIABLE, monomial_basis
 from kaa_ray.pieces import leg, population
 from kaa_ray.pieces.cutting import Cutter
 from kaa_ray.pieces.executor import InProcess
-from kaa_ray.pieces.merging import Gauge, enclosed, merged
+from kaa_ray.pieces.merging import Gauge, enclosed, fitted, merged
 from kaa_ray.runs.policies import adaptive
 from kaa_ray.step.flow_parts import aligned_flow, half_flow
 from kaa_ray.step.lean import lean_of
@@ -88,9 +88,8 @@ def test_tiles_cover_every_corner_and_every_point_on_their_own_borders(seed):
         states.append(lean.born(0, lean.thinned(np.eye(len(names)), lower.copy(), upper.copy())))
         points += itertools.product(*map(np.linspace, lower, upper, itertools.repeat(5)))
     for most in (1, 3, 40):
-        tiles = merged(
-            Gauge(problem, np.full(len(names), 3.0), 1e-3), states, most, InProcess()
-        ).tiles
+        gauge = Gauge(problem, np.full(len(names), 3.0), 1e-3)
+        tiles = fitted(gauge, 0, merged(gauge, states, (most + 1) // 2, InProcess()), most).tiles
         bundles = [lean.born(0, enclosed((problem, tile), InProcess())).bundle for tile in tiles]
         assert len(tiles) <= most
         assert all(any(bundle.contains(point) for bundle in bundles) for point in set(points))

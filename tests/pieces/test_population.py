@@ -138,6 +138,14 @@ def test_a_tolerance_is_met_where_halving_the_start_cannot_help():
     assert_sound(flowpipe)
 
 
+def test_merges_do_not_put_a_floor_under_the_gap():
+    flowpipe = kr.reach("vanderpol-wide", steps=100, tolerance=0.01, max_pieces=1000)
+    assert flowpipe.gap <= 0.01
+    counts = [len(step.bundles) for step in flowpipe]
+    assert min(np.diff(counts)) < 0
+    assert_sound(flowpipe)
+
+
 def test_rows_are_stored_drawn_and_measured(tmp_path):
     flowpipe = kr.reach(TENT, out=tmp_path, max_pieces=60)
     stored = kr.open_results(tmp_path)[0]
