@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
-from measure import duration, in_turn, kaa_ray, one_core, print_table
+from measure import duration, in_turn, kaa_ray, one_core, print_table, two_process_ratio
 
 import kaa_ray as kr
 from kaa_ray.pieces.cells import grid_of
@@ -130,14 +130,20 @@ def hard_tasks(options: Namespace) -> None:
 
 def population_on_ray(options: Namespace) -> None:
     def row(name: str) -> list[object]:
-        def trial(workers: int) -> list[float]:
-            arguments = "--ray", "local", "--workers", workers, "--json"
-            found = kaa_ray("run", HARD / f"{name}.toml", *arguments)
+        run = "run", HARD / f"{name}.toml", "--json"
+
+        def on_ray(workers: int) -> list[float]:
+            found = kaa_ray(*run, "--ray", "local", "--workers", workers)
             return [found.seconds, found.answer["pieces"]]
 
-        repeats = min(3, options.repeats)
-        (one, pieces), (two, _) = in_turn(repeats, lambda: trial(1), lambda: trial(2))
-        return [name, f"{pieces:.0f}", duration(one), duration(two), f"{one / two:.2f}"]
+        (one, pieces), (two, _), (ceiling,) = in_turn(
+            min(3, options.repeats),
+            lambda: on_ray(1),
+            lambda: on_ray(2),
+            lambda: [two_process_ratio(*run)],
+        )
+        ratios = f"{one / two:.2f}", f"{ceiling:.2f}"
+        return [name, f"{pieces:.0f}", duration(one), duration(two), *ratios]
 
-    rows = map(row, ("vanderpol-uncertain", "rossler-long", "falling-pendulum", "lorenz"))
-    print_table(["run", "pieces", "one worker", "two workers", "ratio"], rows)
+    header = ["run", "pieces", "one worker", "two workers", "ratio", "the machine's own ratio"]
+    print_table(header, map(row, ("vanderpol-uncertain", "coupled-wide", "falling-pendulum")))

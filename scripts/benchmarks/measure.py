@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -59,6 +60,13 @@ def figures_of(*arguments: object) -> Callable[[], tuple[float, float, float]]:
         return found.seconds, found.process, found.megabytes
 
     return trial
+
+
+def two_process_ratio(*arguments: object) -> float:
+    """How much sooner two copies of a computation end side by side than in turn, with no Ray."""
+    alone = kaa_ray(*arguments).seconds
+    with ThreadPoolExecutor() as pool:
+        return 2 * alone / max(pool.map(lambda _: kaa_ray(*arguments).seconds, range(2)))
 
 
 @contextmanager

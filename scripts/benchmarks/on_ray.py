@@ -4,12 +4,11 @@ import statistics
 import tempfile
 import time
 from argparse import Namespace
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import ray
 from cutting import BUNDLED
-from measure import duration, figures_of, in_turn, print_table
+from measure import duration, figures_of, in_turn, print_table, two_process_ratio
 
 import kaa_ray as kr
 from kaa_ray.distributed.packing import pack
@@ -57,21 +56,11 @@ def workers(options: Namespace) -> None:
                 f"{one[1] / two[1]:.2f}",
             ]
         )
-    alone = figures_of("run", "laub-loomis", "--split", 30)
-    with ThreadPoolExecutor() as pool:
-        (single,), (both,) = in_turn(
-            3,
-            lambda: alone()[:1],
-            lambda: [max(f[0] for f in pool.map(lambda _: alone(), range(2)))],
-        )
+    ((ceiling,),) = in_turn(
+        3, lambda: [two_process_ratio("run", "laub-loomis", "--split", 100, "--json")]
+    )
     rows.append(
-        [
-            "the machine's ceiling: two processes with no Ray",
-            duration(2 * single),
-            duration(both),
-            f"{2 * single / both:.2f}",
-            "",
-        ]
+        ["the machine's own ratio: two processes with no Ray", "", "", f"{ceiling:.2f}", ""]
     )
     print_table(["work", "one worker", "two workers", "ratio", "ratio with Ray's start"], rows)
 
