@@ -59,7 +59,7 @@ _SECANT_SHARE = 0.01
 # Across a flat side it reaches this share of the value: about the root of the unit roundoff.
 _LEAST_SECANT = 1e-8
 _NO_REACH = 1e-100  # A side that is flat at zero has no scale, so _LEAST_SECANT is taken as it is.
-_STEEPEST = 1e150  # A steeper slope is dropped, as its square could overflow.
+STEEPEST = 1e150  # A steeper slope is dropped, as its square could overflow.
 
 
 @inlined
@@ -189,7 +189,7 @@ def secant_jacobian(
         for j in range(n):
             row = tape.outputs[i]
             slope = (values[row, 2 * j + 1] - values[row, 2 * j]) / spans[j]
-            jacobian[i, j] = slope if abs(slope) < _STEEPEST else 0.0
+            jacobian[i, j] = slope if abs(slope) < STEEPEST else 0.0
     return jacobian
 
 

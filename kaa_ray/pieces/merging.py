@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.arrays import LOWER, UPPER, Vector
+from kaa_ray.numerics.arrays import Vector
 from kaa_ray.numerics.jit import Floats, Ints, kernel
 from kaa_ray.numerics.linear import copy_rows
 from kaa_ray.optimize.basis import Basis
@@ -21,12 +21,11 @@ from kaa_ray.pieces.budget import Deeds
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.fragments import Fragments, aim_hull, clipped, hull_bounds, outline
 from kaa_ray.sets.thinning import Slabs
-from kaa_ray.step.flow import FlowTerms, advance_flow, flow_bounds
+from kaa_ray.step.flow import FlowTerms
 from kaa_ray.step.flow_parts import aligned_flow, flow_shape, half_flow
 from kaa_ray.step.lean import TEMPLATES, Lean, LeanState, lean_of, slabs_of
 from kaa_ray.step.lean_parts import bundle_of_part
 from kaa_ray.step.problem import Problem
-from kaa_ray.step.transform import Stop
 
 _MOST_HALVINGS = 6  # of one piece into fragments
 _FRAGMENTS_FOR_A_TILE = 8  # More would cost much, and be no closer than the tiles are.
@@ -34,8 +33,6 @@ _COARSER = 1.5  # From one flatness to the next that is tried for them.
 # The tiling is remembered each time that it has grown by the first factor. An earlier one is taken
 # if its excess is within the second factor of the last one's.
 _STAGE, _NEARLY = 1.5, 1.25
-_SPILLING_STEPS = 4  # About this many pass before a new piece is cut.
-_MOST_FITTED, _FEW_TILES = 2, 8  # Fitting may multiply the tiles by the first, and add the second.
 
 
 class Gauge(NamedTuple):
@@ -150,7 +147,7 @@ def _affordable_flatness(gauge: Gauge, states: Sequence[LeanState], most: int) -
     return flatness
 
 
-class _Tiling:
+class Tiling:
     def __init__(self, gauge: Gauge) -> None:
         self.gauge, self.lean = gauge, lean_of(gauge.problem)
         self.facets, self.order, self.visits = facets_of(self.lean), itertools.count(), 0
@@ -195,49 +192,12 @@ class _Tiling:
 def merged(gauge: Gauge, states: Sequence[LeanState], most: int, executor: Executor) -> Merge:
     """At most ``most`` tiles that, once ``enclosed``, together cover the pieces."""
     coarse = gauge._replace(flatness=_affordable_flatness(gauge, states, most))
-    by_piece, tiling = executor.map(_flatten, [(coarse, state) for state in states]), _Tiling(gauge)
+    by_piece, tiling = executor.map(_flatten, [(coarse, state) for state in states]), Tiling(gauge)
     if parts := list(filter(None, by_piece)):
         tiling.tiles = tiling.around(joined(parts))
     tiling.refine(most)
     deeds = Deeds(fragments=sum(len(each.lower) for each in parts), visits=tiling.visits)
     return Merge(tiling.tiles, max(tiling.excess, coarse.flatness), deeds)
-
-
-def _spill(gauge: Gauge, step: int, hull: Slabs) -> float:
-    """About what a new piece loses before it is first cut.
-
-    Its flow starts from a parallelotope, which may stick out of the hull. There only the bundle
-    holds it, and that loses the piece's bend at every step.
-    """
-    lean, scales = lean_of(gauge.problem), gauge.scales
-    state = lean.born(step, hull)
-    if isinstance(ranges := lean.ranges(state), Stop):
-        return 0.0
-    basis, terms = state.flow.basis, state.flow.terms
-    bounds = flow_bounds(basis, terms, hull.directions)
-    outside = np.maximum(hull.lower - bounds[:, LOWER], bounds[:, UPPER] - hull.upper)
-    overhang = (outside / abs(hull.directions * scales).max(axis=1)).max()
-    moved = advance_flow(lean.function.at(step).tape, basis, terms, ranges)[0]
-    spill = min(overhang, _SPILLING_STEPS * flow_shape(basis, moved, scales).bends.sum())
-    return float(spill) if spill < np.inf else 0.0
-
-
-def fitted(gauge: Gauge, step: int, merge: Merge, most: int) -> Merge:
-    """With the tiles halved that would spill more than the merge's excess, the worst first. Its
-    deeds are only those of this call."""
-    tiling, enough = _Tiling(gauge), max(gauge.flatness, merge.excess)
-    most = min(most, _MOST_FITTED * len(merge.tiles) + _FEW_TILES)
-
-    def ranked(tile: Tile) -> Tile:
-        return Tile(-_spill(gauge, step, tile.hull), next(tiling.order), tile.parts, tile.hull)
-
-    tiling.tiles = sorted(map(ranked, merge.tiles))
-    for _ in range(2 * most):
-        if len(tiling.tiles) >= most or tiling.excess <= enough:
-            break
-        for half in tiling.halves(heapq.heappop(tiling.tiles)):
-            heapq.heappush(tiling.tiles, ranked(half))
-    return Merge(tiling.tiles, merge.excess, Deeds(visits=tiling.visits))
 
 
 def enclosed(task: tuple[Problem, Tile], executor: Executor) -> Slabs | None:

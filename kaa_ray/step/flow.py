@@ -12,6 +12,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from kaa_ray.model.evaluate import STEEPEST
 from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Program, Tape
 from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Offsets, Vector
 from kaa_ray.numerics.jit import Flags, Floats, Ints, inlined, kernel, routine
@@ -59,7 +60,6 @@ _SPENT_SHARE, _SPENT_SIZE = 1e-11, 1e-100  # Rounding alone must not spend a fla
 _LARGEST_ENTRY_WEIGHT = 0.9
 # Below this radius, the TINY of ``roundoff`` covers an underflow in a quotient by it.
 _VAST_RADIUS = 1e150
-_STEEPEST = 1e150  # A steeper slope is dropped, as its square could overflow.
 
 
 class Flow(NamedTuple):
@@ -214,7 +214,7 @@ def advance_flow(
         errors[i] = models.bounds[node, ERROR] + rounding if defined else INF
         for j in range(n):
             slope = models.terms[node, size + j] / radii[j]
-            linearised[i, j] = slope if defined and abs(slope) < _STEEPEST else 0.0
+            linearised[i, j] = slope if defined and abs(slope) < STEEPEST else 0.0
         linearised[i, n] = errors[i]
     reduce_order(generators, count - n, errors, radii, costs)
     for i in range(n):

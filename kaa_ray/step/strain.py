@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from kaa_ray.numerics.arrays import Offsets, Square, Vector
-from kaa_ray.numerics.jit import allocating_routine, kernel
+from kaa_ray.numerics.jit import kernel
 from kaa_ray.step.flow import Linearised
+from kaa_ray.templates.directions import mapped_generators
 
 # A width counts as at least this share of its variable's size, so that rounding is no strain.
 _LEAST_WIDTH = 1e-9
@@ -27,20 +28,6 @@ def scales_of(lower: Offsets, upper: Offsets, least: Vector) -> Vector:
     return scales
 
 
-@allocating_routine
-def _times_transposed(linearised: Linearised, matrix: Square) -> Square:
-    """A·Mᵀ, for the slopes A."""
-    n = len(matrix)
-    result = np.empty((n, n))
-    for i in range(n):
-        for j in range(n):
-            total = 0.0
-            for k in range(n):
-                total += linearised[i, k] * matrix[j, k]
-            result[i, j] = total
-    return result
-
-
 @kernel
 def strained(strain: Square, linearised: Linearised, scales: Vector) -> tuple[Square, float]:
     """The matrix Q after a step, and its size in ``scales``.
@@ -49,7 +36,7 @@ def strained(strain: Square, linearised: Linearised, scales: Vector) -> tuple[Sq
     the p that gives the least trace (Kurzhanski and Vályi).
     """
     n = len(strain)
-    result = _times_transposed(linearised, _times_transposed(linearised, strain))
+    result = mapped_generators(linearised, mapped_generators(linearised, strain))
     old, new = 0.0, 0.0
     for j in range(n):
         old, new = old + result[j, j] / scales[j] ** 2, new + (linearised[j, n] / scales[j]) ** 2
