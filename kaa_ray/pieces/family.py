@@ -42,6 +42,7 @@ class Family:
     most_pieces: int = 1
     stop: Stop | None = None
     is_abandoned: bool = False  # Whether it was a trial that was given up.
+    deadline: float = math.inf  # When its examiner must stop, by the clock of the process it is in.
 
     @property
     def grid(self) -> Grid:

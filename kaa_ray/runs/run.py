@@ -44,12 +44,25 @@ class Advanced(NamedTuple):
     measuring: float  # The part of the seconds that went on boxes and volumes.
 
 
-def _advance(task: tuple[Member, bool, float], executor: Executor) -> Advanced:
+class _Turn(NamedTuple):
+    """The time limit comes in ``seconds_left``. Only a member that ``may_time_out`` ends there."""
+
+    member: Member
+    alone: bool
+    seconds_left: float
+    may_time_out: bool
+
+
+def _advance(turn: _Turn, executor: Executor) -> Advanced:
     """Alone, a member works for a slice of time. Beside others, a trial runs to its end, and the
-    flowpipe's families to the end of a block, so that their rows come in one order. After
-    ``patience`` seconds a family has timed out."""
-    member, alone, patience = task
+    flowpipe's families to the end of a block, so that their rows come in one order."""
+    member, alone, patience = (
+        turn.member,
+        turn.alone,
+        turn.seconds_left if turn.may_time_out else math.inf,
+    )
     family, examiner, started = member.family, member.examiner, clock()
+    family.deadline = started + turn.seconds_left
     rows: list[Rows] = []
     measuring, last_step = 0.0, family.block_end if examiner is None else math.inf
     # What an examiner finds must not depend on where a clock cut the rows.
@@ -168,17 +181,24 @@ class Run:
             is_late = family.stop is not None and family.stop.is_late
             self.tried[family.key], self.has_bounds = family.step if is_late else math.inf, True
 
-    def _patience(self) -> float:
-        """The seconds until the running family times out. Only the whole set's first can: a later
-        trial would replace bounds that go further, so it is begun only if it has time."""
-        family, limit = self.running[0].family, self.request.settings.time_limit
-        if limit is None or family.cell.key != family.grid.whole.key:
-            return math.inf
-        if self.tally is None and (self.has_bounds or family.fineness is not None):
-            return math.inf
-        if self.tally is not None and family.key in self.tried:
-            return math.inf if family.step < self.tried[family.key] else 0.0
-        return limit + _GRACE_SECONDS - self._budget(self.elapsed).elapsed
+    def _turn(self, member: Member) -> _Turn:
+        """Of the flowpipe's families, only the whole set's first can time out: a later trial would
+        replace bounds that go further, so it is begun only if it has time."""
+        family, limit, alone = (
+            member.family,
+            self.request.settings.time_limit,
+            len(self.running) == 1,
+        )
+        if limit is None:
+            return _Turn(member, alone, math.inf, False)
+        left = limit + _GRACE_SECONDS - self._budget(self.elapsed).elapsed
+        if family.cut_inputs or not alone or family.cell.key != family.grid.whole.key:
+            return _Turn(member, alone, left, family.cut_inputs)
+        if self.tally is None:
+            return _Turn(member, alone, left, not self.has_bounds and family.fineness is None)
+        if family.key in self.tried:
+            return _Turn(member, alone, 0.0, family.step >= self.tried[family.key])
+        return _Turn(member, alone, left, True)
 
     def _admit(self, executor: Executor) -> list[Rows]:
         """Start what the policy asks for next, or else the flowpipe's next families."""
@@ -206,13 +226,11 @@ class Run:
         return []
 
     def _advance_all(self, executor: Executor, started: float) -> list[Rows]:
-        began, alone = clock(), len(self.running) == 1
-        limit = self.request.settings.time_limit or math.inf
+        began, limit = clock(), self.request.settings.time_limit or math.inf
         if self.tally is None and self._budget(self.elapsed).elapsed > limit:
             for member in self.running:  # Only these are long, and no answer needs them.
                 member.family.is_abandoned = member.family.fineness is not None
-        patience = self._patience() if alone else math.inf
-        results = executor.map(_advance, [(member, alone, patience) for member in self.running])
+        results = executor.map(_advance, list(map(self._turn, self.running)))
         spent = sum(result.seconds for result in results) or 1.0
         self.seconds += (clock() - began) * (1 - sum(r.measuring for r in results) / spent)
         self.running = [result.member for result in results if not result.member.family.finished]

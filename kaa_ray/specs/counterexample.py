@@ -1,6 +1,7 @@
 """Searches for a trajectory that breaks the spec, and proves that it does."""
 
 import bisect
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -11,7 +12,7 @@ from kaa_ray.errors import InputError
 from kaa_ray.model.expression import number, substitute
 from kaa_ray.model.irrational import enclose_constant
 from kaa_ray.model.system import System
-from kaa_ray.numerics.jit import Floats
+from kaa_ray.numerics.jit import Floats, clock
 from kaa_ray.numerics.rounding import float_down, float_up
 from kaa_ray.pieces.cells import grid_of
 from kaa_ray.sets.region import Member
@@ -46,27 +47,33 @@ class Counterexample:
     hold: float | None = None
 
 
-def margins_of(sampler: Sampler, spec: Spec, columns: Floats) -> Floats:
-    samples = spec.samples_in_step
+def margins_of(sampler: Sampler, spec: Spec, columns: Floats, deadline: float = math.inf) -> Floats:
+    """After the clock's ``deadline``, the columns that are left get an infinite margin."""
+    samples, margins = spec.samples_in_step, np.full(columns.shape[1], np.inf)
     batch = max(1, sampler.batch // samples)
-    batches = (columns[:, k : k + batch] for k in range(0, columns.shape[1], batch))
-    return np.concatenate(
-        [spec.sampled_margins(sampler.simulate(part, samples=samples), samples) for part in batches]
-    )
+    for k in range(0, len(margins), batch):
+        states = sampler.simulate(columns[:, k : k + batch], samples=samples)
+        margins[k : k + batch] = spec.sampled_margins(states, samples)
+        if clock() > deadline:
+            break
+    return margins
 
 
 def _descend(
-    sampler: Sampler, spec: Spec, column: Floats, margin: float, rounds: int
+    sampler: Sampler, spec: Spec, column: Floats, margin: float, rounds: int, deadline: float
 ) -> tuple[Floats, float]:
     """A pattern search: try each coordinate both ways, then all the helpful moves together."""
     varying, stride = sampler.varying, 2.0
     places = np.arange(len(varying))
     for _ in range(rounds if len(varying) else 0):
+        if clock() > deadline:
+            break
         trials = np.tile(column[:, None, None], (1, 2, len(varying)))
         trials[varying, 0, places] -= stride
         trials[varying, 1, places] += stride
         trials = trials.clip(-1, 1)
-        margins = margins_of(sampler, spec, trials.reshape(len(column), -1)).reshape(2, -1)
+        margins = margins_of(sampler, spec, trials.reshape(len(column), -1), deadline)
+        margins = margins.reshape(2, -1)
         if not margins.min() < margin:
             stride /= 2
             continue
@@ -79,17 +86,21 @@ def _descend(
     return column, margin
 
 
-def worst_trajectory(sampler: Sampler, spec: Spec, thorough: bool) -> tuple[Floats, float]:
+def worst_trajectory(
+    sampler: Sampler, spec: Spec, thorough: bool, deadline: float = math.inf
+) -> tuple[Floats, float]:
     """The lowest margin found from support points and random ones, and by descent from them."""
     tries, starts, rounds = (512, 4, 24) if thorough else (32, 1, 4)
     tries = max(8, min(tries, 20 * sampler.batch))
     columns = np.concatenate([sampler.spread(tries), sampler.restless(tries // 4)], axis=1)
-    margins = margins_of(sampler, spec, columns)
+    margins = margins_of(sampler, spec, columns, deadline)
     best = np.argsort(margins, kind="stable")[:starts]
     if margins[best[0]] < 0:
         best, rounds = best[:1], min(rounds, 4)
     rounds = min(rounds, 2 + 40 * sampler.batch // (1 + len(sampler.varying)))
-    found = [_descend(sampler, spec, columns[:, k], float(margins[k]), rounds) for k in best]
+    found = [
+        _descend(sampler, spec, columns[:, k], float(margins[k]), rounds, deadline) for k in best
+    ]
     return min(found, key=lambda pair: pair[1])
 
 
@@ -199,13 +210,14 @@ def confirm(sampler: Sampler, spec: Spec, column: Floats) -> Counterexample | No
 
 
 def seek(
-    sampler: Sampler, spec: Spec, thorough: bool, size: float = 1.0
+    sampler: Sampler, spec: Spec, thorough: bool, size: float = 1.0, deadline: float = math.inf
 ) -> tuple[Floats, float, Counterexample | None]:
     """The column of the worst trajectory found, its margin, and the counterexample if it is one.
-    Margins are about as large as ``size``."""
+    Margins are about as large as ``size``. It looks no further after the clock's ``deadline``."""
     chooser, system = sampler, spec.system
-    worst, sampled = worst_trajectory(sampler, spec, thorough)
-    if (system.inputs or system.start.ellipsoids) and system.steps and sampled >= 0:
+    worst, sampled = worst_trajectory(sampler, spec, thorough, deadline)
+    can_steer = (system.inputs or system.start.ellipsoids) and system.steps
+    if can_steer and sampled >= 0 and clock() <= deadline:
         steered = steered_trajectory(sampler, spec, worst, thorough)
         chooser, worst, sampled = steered if steered[2] < sampled else (sampler, worst, sampled)
     worth = _WORTH_REPLAYING
@@ -213,8 +225,8 @@ def seek(
         worth = np.inf if system.steps <= _ALWAYS_REPLAYED else _WORTH_REPLAYING_DENSELY
     found = confirm(chooser, spec, worst) if sampled < worth * size else None
     shorter, count = finer(sampler.grid.problem)
-    if found is None and thorough and count > 1:
+    if found is None and thorough and count > 1 and clock() <= deadline:
         fine = Sampler(grid_of(shorter, False), sampler.cell, count * sampler.steps)
-        _, least, found = seek(fine, spec_of(shorter.system), thorough, size)
+        _, least, found = seek(fine, spec_of(shorter.system), thorough, size, deadline)
         sampled, found = min(sampled, least), found and replace(found, step=-(-found.step // count))
     return worst, sampled, found

@@ -86,6 +86,8 @@ def time_limit(_: Namespace) -> None:
     commands = [
         "run vanderpol-wide --tolerance 0.0001 --time-limit 10",
         "run jet-engine --steps 20000 --max-pieces 64 --tolerance 1e-9 --time-limit 10",
+        "run laub-loomis --steps 3000000 --time-limit 10",
+        "verify vanderpol --steps 2000000 --spec always(y<=3.5) --time-limit 10",
     ]
     print_table(
         ["command", "process"],

@@ -6,6 +6,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
 import compileall
+import gc
 import platform
 import re
 import tempfile
@@ -43,6 +44,7 @@ SECTIONS = {
     "grain": on_ray.grain,
     "many-runs": on_ray.many_runs,
     "unit-costs": on_ray.unit_costs,
+    "large-run": on_ray.large_run,
     "examples": beside_sapo.examples,
 }
 
@@ -73,6 +75,7 @@ def main() -> None:
         f"Python {platform.python_version()}"
     )
     compileall.compile_dir(Path(kaa_ray.__file__).parent, quiet=1)  # As an installation has them.
+    gc.set_threshold(1_000_000)  # As the command line has it.
     compile_kernels()
     compile_ode_kernels()
     with tempfile.TemporaryDirectory() as scratch:

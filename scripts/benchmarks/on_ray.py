@@ -1,5 +1,6 @@
 """Time and memory on a private Ray."""
 
+import pickle
 import statistics
 import tempfile
 import time
@@ -7,7 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import ray
-from cutting import BUNDLED
+from cutting import BUNDLED, HARD
 from measure import duration, figures_of, in_turn, print_table, two_process_ratio
 
 import kaa_ray as kr
@@ -15,7 +16,10 @@ from kaa_ray.distributed.packing import pack
 from kaa_ray.distributed.placement import Placement
 from kaa_ray.distributed.session import connect
 from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file
+from kaa_ray.pieces.executor import InProcess
 from kaa_ray.readers.bundled import bundled_models
+from kaa_ray.runs.request import make_request
+from kaa_ray.runs.start import start_run
 from kaa_ray.store.folder import Folder
 from kaa_ray.store.upkeep import Index
 from kaa_ray.sweeps.batch import Batch
@@ -143,3 +147,53 @@ def unit_costs(options: Namespace) -> None:
     reading = min(_timed(Index(folder).update) for _ in range(5))
     rows.append(["reading one part's footer, when a sweep resumes", duration(reading)])
     print_table(["what", "cost"], rows)
+
+
+class _TimingExecutor(InProcess):
+    """Notes the seconds of each item that Ray could share out, and of carrying it in the driver."""
+
+    def __init__(self) -> None:
+        self.rounds: list[list[float]] = []
+        self.carrying = self.timing = 0.0
+
+    def map(self, task, items):
+        if len(items) == 1:
+            return super().map(task, items)
+        results = []
+        self.rounds.append(
+            [_timed(lambda item=item: results.append(task(item, InProcess()))) for item in items]
+        )
+        started = time.perf_counter()
+        packed = pack(results)
+        self.carrying += _timed(lambda: (pack(items), pickle.loads(packed)))
+        self.timing += time.perf_counter() - started
+        return results
+
+
+def large_run(_: Namespace) -> None:
+    """How much of one run with many pieces can be shared out, and what that would give."""
+
+    def row(path: Path, tolerance: float) -> list[object]:
+        run = start_run(make_request(kr.load_model(path), {"tolerance": tolerance}, False))
+        executor = _TimingExecutor()
+        while not run.done:
+            run.work(executor)
+        whole, rounds = run.elapsed - executor.timing, executor.rounds
+        serial = whole - sum(map(sum, rounds))
+        estimates = (
+            serial + executor.carrying + sum(max([sum(each) / cores, *each]) for each in rounds)
+            for cores in (2, 10, 1_000)
+        )
+        return [
+            f"`run {path.stem} --tolerance {tolerance}`",
+            run.summary().pieces,
+            duration(whole),
+            *(f"{seconds / whole:.0%}" for seconds in (serial, executor.carrying)),
+            *(f"{whole / seconds:.1f}" for seconds in estimates),
+        ]
+
+    header = ["run", "pieces", "one core", "not shared", "carrying"]
+    print_table(
+        [*header, "times faster on 2 cores", "on 10", "on 1,000"],
+        [row(HARD / "falling-pendulum.toml", 0.05), row(HARD / "double-well.toml", 0.001)],
+    )

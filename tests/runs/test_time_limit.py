@@ -1,5 +1,7 @@
 """A time limit leaves room for what is still to be done. No test here reads a clock."""
 
+from unittest import mock
+
 import pytest
 from oracle import assert_sound
 
@@ -9,6 +11,7 @@ from kaa_ray.runs import run as running
 from kaa_ray.runs.policy import Budget
 from kaa_ray.runs.request import make_request
 from kaa_ray.runs.start import start_run
+from kaa_ray.specs import counterexample
 
 
 def request():
@@ -49,3 +52,29 @@ def test_a_long_piece_ends_at_the_limit_and_keeps_its_steps(options, kept, monke
     assert 0 < flowpipe.steps < 6000 and "time_limit=" in flowpipe.message
     assert "spec" not in options or (found.verdict == "unknown" and "time limit" in found.reason)
     assert_sound(flowpipe, count=2)
+
+
+def test_the_search_for_a_counterexample_ends_at_the_limit(monkeypatch):
+    monkeypatch.setattr(running, "_GRACE_SECONDS", 0.0)
+    calls = []
+    for limit in (1e-9, 1000):
+        with mock.patch.object(
+            counterexample, "margins_of", wraps=counterexample.margins_of
+        ) as spy:
+            kr.verify("henon", "always x <= 1.35", time_limit=limit, max_pieces=1)
+        calls.append(spy.call_count)
+    assert calls[0] == 1 and calls[1] > 10
+
+
+def test_a_paving_of_inputs_ends_inside_its_first_part(monkeypatch):
+    monkeypatch.setattr(running, "_GRACE_SECONDS", 0.0)
+    model = kr.Model(
+        next={"x": "0.9*x + u*x^2"},
+        initial={"x": (0, 1)},
+        inputs={"u": (0, 0.2)},
+        pave=["u"],
+        steps=5000,
+    )
+    verdict = kr.verify(model, "always x <= 1.5", pave=True, time_limit=1e-9)
+    assert [(part.verdict, part.share) for part in verdict.paving.parts] == [("undecided", 1.0)]
+    assert "The paving ended early, because the time limit" in verdict.flowpipe.message

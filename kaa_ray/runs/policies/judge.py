@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaa_ray.numerics.jit import Floats
+from kaa_ray.numerics.jit import Floats, clock
 from kaa_ray.pieces.budget import Fineness
 from kaa_ray.pieces.cells import Cell
 from kaa_ray.pieces.family import Family
@@ -43,13 +43,16 @@ class Leaf(NamedTuple):
     pieces: int = 1  # The most at any step, or 0 if it ran out of time.
 
 
-def _best_side(sampler: Sampler, spec: Spec, stop: Stop | None, span: float) -> int | None:
+def _best_side(sampler: Sampler, spec: Spec, family: Family, span: float) -> int | None:
     """``span`` is the width of the margin's bounds. For the part of it that real trajectories
     explain, cut what moves the margin; for the rest, what bends them."""
+    stop = family.stop
     bends, _ = cut_scores(sampler.grid, sampler.cell, sampler.steps if stop is None else stop.step)
     sides = np.flatnonzero(bends >= 0)
     if not len(sides):
         return None
+    if clock() > family.deadline:
+        return int(bends.argmax())
     faces = np.zeros((len(bends), 2, len(sides)))
     faces[sides, :, np.arange(len(sides))] = (-1.0, 1.0)
     positions = np.concatenate([faces.reshape(len(bends), -1), np.zeros((len(bends), 1))], axis=1)
@@ -103,10 +106,11 @@ class Judge:
         sampler = Sampler(grid, cell, spec.system.steps)
         if self.searches and verdict != "safe":
             size = 1 + np.abs(margins[np.isfinite(margins)]).max(initial=0)
-            worst, sampled, found = seek(sampler, spec, leaf.share > _THOROUGH_SHARE, size)
+            thorough = leaf.share > _THOROUGH_SHARE
+            worst, sampled, found = seek(sampler, spec, thorough, size, family.deadline)
             start = worst[: self.problem.dimension].copy()
             leaf = leaf._replace(sampled=sampled, worst=start, counterexample=found)
         if verdict == "undecided" and family.fineness is None and not (stop and stop.is_late):
             span = spec.possible_margin(margins) - margin
-            leaf = leaf._replace(side=_best_side(sampler, spec, stop, span))
+            leaf = leaf._replace(side=_best_side(sampler, spec, family, span))
         return leaf

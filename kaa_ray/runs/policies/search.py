@@ -83,6 +83,8 @@ class Search:
         return [Trial(self._family(cell), Judge(self.problem, searches)) for cell in cells]
 
     def learn(self, findings: list[Leaf], budget: Budget) -> list[bytes]:
+        if any(leaf.stop and leaf.stop.is_late for leaf in findings):
+            self.ending = self.ending or budget.exhausted(0, 0)
         if self.on_trial is not None:
             return self._learn_from_ladder(findings[0], budget)
         if self.probing:
