@@ -108,3 +108,7 @@ if __name__ == "__main__":
             path, "always sharks <= 1.1", forever=True, set={"harvest": (0.15, 0.3)}
         )
         save(make_figure([verdict.flowpipe.outcome]), "fishery-forever")
+        verdict = kr.verify(
+            path, "always sharks <= 1.1", integrator="validated", set={"harvest": (0.15, 0.3)}
+        )
+        save(make_figure([verdict.flowpipe.outcome]), "fishery-tube")

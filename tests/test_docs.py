@@ -39,7 +39,7 @@ def test_the_tutorial_from_a_model_to_a_proof(cli, write):
             map(without_figures, outcome.out.splitlines())
         )
         statuses.append(outcome.status)
-    assert statuses == [0, 0, 1, 1, 0, 0, 0, 0]
+    assert statuses == [0, 0, 1, 1, 0, 0, 0, 0, 0]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])

@@ -173,7 +173,7 @@ class _TimingExecutor(InProcess):
 def large_run(_: Namespace) -> None:
     """How much of one run with many pieces can be shared out, and what that would give."""
 
-    def row(path: Path, tolerance: float) -> list[object]:
+    def row(path: str | Path, tolerance: float) -> list[object]:
         run = start_run(make_request(kr.load_model(path), {"tolerance": tolerance}, False))
         executor = _TimingExecutor()
         while not run.done:
@@ -185,7 +185,7 @@ def large_run(_: Namespace) -> None:
             for cores in (2, 10, 1_000)
         )
         return [
-            f"`run {path.stem} --tolerance {tolerance}`",
+            f"`run {Path(path).stem} --tolerance {tolerance}`",
             run.summary().pieces,
             duration(whole),
             *(f"{seconds / whole:.0%}" for seconds in (serial, executor.carrying)),
@@ -195,5 +195,5 @@ def large_run(_: Namespace) -> None:
     header = ["run", "pieces", "one core", "not shared", "carrying"]
     print_table(
         [*header, "times faster on 2 cores", "on 10", "on 1,000"],
-        [row(HARD / "falling-pendulum.toml", 0.05), row(HARD / "double-well.toml", 0.001)],
+        [row("vanderpol-wide", 0.004), row(HARD / "vanderpol-uncertain.toml", 0.05)],
     )
