@@ -36,6 +36,7 @@ _SAFE_ROOM, _OVERDRAFT = 100, 3.0
 # their series, which have about this many terms.
 _VALIDATED_STEP, _SUBSTEP, _SERIES_TERMS = 120, 25, 20.0
 _MOST_OVERHEAD = 6.0  # A piece counts as at most this many times the cost of its bare steps.
+_OVERDRAWN = 3.5  # times the work that was granted
 
 
 class Fineness(NamedTuple):
@@ -131,6 +132,11 @@ class Account:
         safe = min(self.safe_room, _OVERDRAFT * self.income / each)
         affordable = allowed / min(each, _MOST_OVERHEAD * sum(self.costs))
         return int(max(self.least_room, safe, affordable))
+
+    @property
+    def is_overdrawn(self) -> bool:
+        """In many dimensions, even the least room may cost far more than was granted."""
+        return self.spent > _OVERDRAWN * (self.spent + self.credit)
 
     def charge(self, deeds: Deeds, is_usual: bool = True) -> float:
         """Returns the work. Only what ``is_usual`` counts toward the cost of a piece."""

@@ -62,6 +62,10 @@ class Family:
         return self.stop is not None or self.is_abandoned or self.step >= self.last_step
 
     @property
+    def is_overdrawn(self) -> bool:
+        return self.population is not None and self.population.account.is_overdrawn
+
+    @property
     def block_end(self) -> int:
         """The same steps for every family, so that families side by side stay level."""
         block = max(_LEAST_BLOCK, min(self.most_block, _BLOCK_VALUES // self.problem.dimension**2))

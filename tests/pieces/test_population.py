@@ -9,6 +9,7 @@ import pytest
 from oracle import assert_sound
 
 import kaa_ray as kr
+from kaa_ray.pieces import budget
 from kaa_ray.pieces.executor import InProcess
 from kaa_ray.runs.request import make_request
 from kaa_ray.runs.start import start_run
@@ -94,6 +95,19 @@ def test_a_time_limit_leaves_the_one_piece_and_says_so():
     flowpipe = kr.reach("henon", time_limit=1e-9)
     assert (flowpipe.status, flowpipe.pieces) == ("diverged", 1)
     assert "time_limit=" in flowpipe.message
+
+
+@pytest.mark.parametrize(
+    ("model", "steps", "is_cut"), [("thermostat", 100, False), ("vanderpol-wide", 60, True)]
+)
+def test_pieces_that_overdraw_their_work_go_on_only_if_one_is_useless(
+    model, steps, is_cut, monkeypatch
+):
+    usual, lone = reach(model, steps=steps), reach(model, steps=steps, max_pieces=1)
+    monkeypatch.setattr(budget, "_OVERDRAWN", 0.0)
+    flowpipe = kr.reach(model, steps=steps)
+    assert usual.pieces > 1 and flowpipe.status == "completed"
+    assert np.array_equal(flowpipe.bounds, (usual if is_cut else lone).bounds)
 
 
 def test_modes_stay_apart():

@@ -19,6 +19,7 @@ from kaa_ray.trajectories.fate import fate_of, summed_spreads
 from kaa_ray.trajectories.inner import reached_widths, variable_gaps
 
 TIGHT_ENOUGH = 0.08  # One piece with this gap is kept.
+_BEARABLE = 10.0  # One piece with this gap is preferred to many that overdraw their work.
 _WORTH_PIECES = 0.98  # Many pieces must bring the widths down to this share.
 _SECOND_FINENESS = STRIDE
 # One piece is given up at this many times the simulated widths, or sooner where those are sure.
@@ -41,6 +42,7 @@ class Attempt(NamedTuple):
     reached: int
     stop: Stop | None
     has_escaped: bool
+    was_too_dear: bool
     pieces: int
     totals: Totals
     inner: Floats | None
@@ -63,13 +65,17 @@ class Attempt(NamedTuple):
 
 @dataclass
 class _Widths:
-    """Gives a family up once its summed widths pass ``hopeless``, which is by last step."""
+    """Gives a family up once its summed widths pass ``hopeless``, which is by last step; or
+    once it is overdrawn, if it is the ``thrifty`` one."""
 
     totals: Totals
     hopeless: Floats | None = None
+    thrifty: Family | None = None
 
     def observe(self, rows: list[Rows]) -> bool:
         self.totals.add_family(rows)
+        if self.thrifty is not None:
+            return not self.thrifty.is_overdrawn
         if self.hopeless is None or not rows:
             return True
         most = self.hopeless[rows[-1].steps[-1]]
@@ -89,6 +95,7 @@ class _Widths:
             reached,
             family.stop,
             escaped,
+            family.is_abandoned and family.is_overdrawn,
             family.most_pieces,
             self.totals,
             inner,
@@ -141,6 +148,13 @@ class Adapt:
             return end is not None and lone.reached >= _NEARLY_THERE * end
         return (self._gap(lone) or 0.0) <= TIGHT_ENOUGH
 
+    @property
+    def _may_fall_back(self) -> bool:
+        """Whether one piece gives bounds of some use, or may yet."""
+        if (lone := self._lone) is None:
+            return self._tries_one_piece
+        return not lone.failed and (self._gap(lone) or 0.0) <= _BEARABLE
+
     def _wanted(self) -> list[float | None]:
         """The attempts that would help, by their fineness. A map with switches tries many pieces
         first, because one piece is slow across a switch, and seldom tight."""
@@ -151,10 +165,14 @@ class Adapt:
                 return []
             return [1.0] if self.problem.has_switches or self.attempts else [*one, 1.0]
         last = many[-1]
+        if last.was_too_dear:
+            return one if self._may_fall_back else [last.factor]
         if not (last.failed or last.has_escaped):
             return one * (last.pieces == 1)
         ends = last.failed and fate_of(self.problem, last.stop).last_step is not None
-        return one + [_SECOND_FINENESS] * (len(many) == 1 and not ends)
+        # In many dimensions, one piece with its fuller step may outlast all that can be afforded.
+        is_outlasted = last.failed and lone is not None and lone.reached > last.reached
+        return one + [_SECOND_FINENESS] * (len(many) == 1 and not ends and not is_outlasted)
 
     def next_trials(self, width: int, budget: Budget) -> list[Trial[Attempt]]:
         if (self.attempts and budget.exhausted(1, 0)) or not (wanted := self._wanted()):
@@ -168,6 +186,8 @@ class Adapt:
             is_shown = problem.dimension <= _WELL_SHOWN_DIMENSIONS and not problem.system.inputs
             factor = _HOPELESS_IF_WELL_SHOWN if is_shown else _HOPELESS
             examiner.hopeless = factor * summed_spreads(problem)
+        if family.fineness is not None and self._may_fall_back:
+            examiner.thrifty = family
         return [Trial(family, examiner)]
 
     @property
