@@ -129,8 +129,9 @@ def hard_tasks(options: Namespace) -> None:
 
 
 def population_on_ray(options: Namespace) -> None:
-    def row(name: str) -> list[object]:
-        run = "run", HARD / f"{name}.toml", "--json"
+    def row(line: str) -> list[object]:
+        name, *more = line.split()
+        run = "run", HARD / f"{name}.toml", *more, "--json"
 
         def on_ray(workers: int) -> list[float]:
             found = kaa_ray(*run, "--ray", "local", "--workers", workers)
@@ -143,7 +144,8 @@ def population_on_ray(options: Namespace) -> None:
             lambda: [two_process_ratio(*run)],
         )
         ratios = f"{one / two:.2f}", f"{ceiling:.2f}"
-        return [name, f"{pieces:.0f}", duration(one), duration(two), *ratios]
+        return [f"`run {line}`", f"{pieces:.0f}", duration(one), duration(two), *ratios]
 
     header = ["run", "pieces", "one worker", "two workers", "ratio", "the machine's own ratio"]
-    print_table(header, map(row, ("vanderpol-uncertain", "coupled-wide", "falling-pendulum")))
+    lines = "vanderpol-uncertain", "coupled-wide", "falling-pendulum"
+    print_table(header, map(row, ["vanderpol-uncertain --tolerance 0.05", *lines]))
