@@ -15,8 +15,8 @@ from kaa_ray.invariants.journey import Route, journey
 from kaa_ray.invariants.widening import walls_of, widened
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.executor import Executor
-from kaa_ray.pieces.fragments import Fragments, aim_hull, clipped, hull_bounds
-from kaa_ray.pieces.merging import facets_of, joined
+from kaa_ray.pieces.merge.fragments import Fragments, aim_hull, clipped, hull_bounds
+from kaa_ray.pieces.merge.tiling import facets_of, joined
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.thinning import Slabs
 

@@ -8,8 +8,8 @@ from kaa_ray.invariants.check import MOST_HALVINGS
 from kaa_ray.invariants.future import Future
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.executor import Executor
-from kaa_ray.pieces.fragments import Fragments
-from kaa_ray.pieces.merging import fragments_of
+from kaa_ray.pieces.merge.fragments import Fragments
+from kaa_ray.pieces.merge.tiling import fragments_of
 from kaa_ray.sets.thinning import Slabs
 from kaa_ray.step.flow_parts import flow_shape
 from kaa_ray.step.lean import DONE, LeanState, Limits

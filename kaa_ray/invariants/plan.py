@@ -8,8 +8,8 @@ from kaa_ray.invariants.closure import Closure
 from kaa_ray.invariants.future import future_of
 from kaa_ray.invariants.outlook import Outlook
 from kaa_ray.numerics.jit import Floats
-from kaa_ray.pieces.fragments import Fragments
-from kaa_ray.pieces.merging import fragments_of
+from kaa_ray.pieces.merge.fragments import Fragments
+from kaa_ray.pieces.merge.tiling import fragments_of
 from kaa_ray.readers.model import Model
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.sets.thinning import Slabs

@@ -12,9 +12,9 @@ import numpy as np
 from kaa_ray.numerics.jit import Floats
 from kaa_ray.pieces.budget import Account, Deeds, Fineness
 from kaa_ray.pieces.executor import Executor, InProcess
-from kaa_ray.pieces.fitting import fitted
 from kaa_ray.pieces.leg import Leg, Numbered, Orders, run_leg
-from kaa_ray.pieces.merging import Gauge, enclosed, merged
+from kaa_ray.pieces.merge.fitting import fitted
+from kaa_ray.pieces.merge.tiling import Gauge, enclosed, merged
 from kaa_ray.pieces.pace import Pace
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.step.lean import lean_of

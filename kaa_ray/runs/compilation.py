@@ -16,7 +16,7 @@ from kaa_ray.optimize.pairs import bound_pairs
 from kaa_ray.pieces.budget import Fineness
 from kaa_ray.pieces.cutting import Cutter
 from kaa_ray.pieces.executor import InProcess
-from kaa_ray.pieces.merging import Gauge, enclosed, merged
+from kaa_ray.pieces.merge.tiling import Gauge, enclosed, merged
 from kaa_ray.pieces.population import Population
 from kaa_ray.pieces.rows import rows_of_slabs
 from kaa_ray.readers.model import Model

@@ -17,8 +17,8 @@ from kaa_ray.optimize.basis import PARENT, VARIABLE, monomial_basis
 from kaa_ray.pieces import leg, population
 from kaa_ray.pieces.cutting import Cutter
 from kaa_ray.pieces.executor import InProcess
-from kaa_ray.pieces.fitting import fitted
-from kaa_ray.pieces.merging import Gauge, enclosed, merged
+from kaa_ray.pieces.merge.fitting import fitted
+from kaa_ray.pieces.merge.tiling import Gauge, enclosed, merged
 from kaa_ray.runs.policies import adaptive
 from kaa_ray.step.flow_parts import aligned_flow, half_flow
 from kaa_ray.step.lean import lean_of

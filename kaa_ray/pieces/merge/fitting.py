@@ -6,7 +6,7 @@ import numpy as np
 
 from kaa_ray.numerics.arrays import LOWER, UPPER
 from kaa_ray.pieces.budget import Deeds
-from kaa_ray.pieces.merging import Gauge, Merge, Tile, Tiling
+from kaa_ray.pieces.merge.tiling import Gauge, Merge, Tile, Tiling
 from kaa_ray.sets.thinning import Slabs
 from kaa_ray.step.flow import advance_flow, flow_bounds
 from kaa_ray.step.flow_parts import flow_shape

@@ -19,7 +19,7 @@ from kaa_ray.numerics.linear import copy_rows
 from kaa_ray.optimize.basis import Basis
 from kaa_ray.pieces.budget import Deeds
 from kaa_ray.pieces.executor import Executor
-from kaa_ray.pieces.fragments import Fragments, aim_hull, clipped, hull_bounds, outline
+from kaa_ray.pieces.merge.fragments import Fragments, aim_hull, clipped, hull_bounds, outline
 from kaa_ray.sets.thinning import Slabs
 from kaa_ray.step.flow import FlowTerms
 from kaa_ray.step.flow_parts import aligned_flow, flow_shape, half_flow

@@ -1,0 +1,1 @@
+"""Covering many overlapping pieces with few."""
