@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import statistics
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import ray
 
 from kaa_ray.distributed.packing import pack
+from kaa_ray.distributed.sharing import Sharing, interleaved
 from kaa_ray.numerics.jit import Floats, Ints, clock
 from kaa_ray.pieces.executor import Executor, InProcess, Item, Result
 from kaa_ray.runs.compilation import load_cutting_kernels, load_kernels
@@ -21,16 +23,13 @@ _LEAST_SHARE_SECONDS = 0.004
 _PIECES_SHARE_SECONDS, _MOST_PIECES_IN_SHARE = 0.3, 32
 # Each worker has this many shares left. More balances better, but makes more tasks.
 _SHARES_AHEAD = 2.5
-# Items differ much in cost, so each worker gets this many shares of them, as it becomes free.
-# Cheap items go in fewer, but at least this many, so that each share is worth these seconds.
-_SHARES_OF_ITEMS, _LEAST_SHARES_OF_ITEMS, _WORTHWHILE_SECONDS = 8, 2, 0.03
-# Its multiples, modulo 1, spread most evenly.
-_GOLDEN_SECTION = 0.618
+_LEAST_ITEMS_SECONDS = 0.015  # Items are dearer to send than directions.
+_TICK = 1e-6  # No item counts as quicker than this many seconds.
 
 
 @ray.remote(max_retries=10)
 def optimise(function: bytes, work: bytes) -> bytes:
-    return pack(solve(pickle.loads(function), pickle.loads(work)))
+    return pack([solve(pickle.loads(function), pickle.loads(work))])
 
 
 @ray.remote(max_retries=10)
@@ -50,8 +49,7 @@ def warm_up(may_cut: bool) -> None:
 def _shrinking_shares(directions: int, workers: int, seconds: float) -> list[Ints]:
     """Large shares first, to make few tasks, and small ones last, so that all finish together."""
     least = min(directions * 2 * _LEAST_SHARE_SECONDS / seconds, directions / workers)
-    # Neighbouring directions cost about the same, so each share gets some from everywhere.
-    rest, shares = np.argsort(np.arange(directions) * _GOLDEN_SECTION % 1, kind="stable"), []
+    rest, shares = np.array(interleaved(directions)), []
     while len(rest):
         size = math.ceil(
             max(
@@ -122,7 +120,7 @@ class RayExecutor:
                 shares.append(Share(slice(p, p + 1), slice(d, d + 1), programs=place == 0))
                 sent.append(self._send(function, work.part(shares[-1])))
                 pending.append(sent[-1])
-        return work.assembled(shares, list(map(pickle.loads, ray.get(sent))))
+        return work.assembled(shares, [pickle.loads(found)[0] for found in ray.get(sent)])
 
     def _solve_by_cost(self, function: Function, work: Work) -> tuple[Floats, Floats]:
         m, estimate = len(work.weights), self._step_seconds
@@ -136,12 +134,14 @@ class RayExecutor:
             return result
         groups = _shrinking_shares(m, 1 + helpers, estimate)
         shares = [Share(slice(None), group, programs=True) for group in groups]
-        results, mine = self._share_out(
-            len(shares),
+        sharing = Sharing(
+            list(range(len(shares))),
             helpers,
             lambda k: solve(function, work.part(shares[k])),
-            lambda k: self._send(function, work.part(shares[k])),
+            lambda share: self._send(function, work.part(shares[share[0]])),
+            most=1,
         )
+        results, mine = self._finish(sharing), sharing.seconds
         measured = sum(mine.values()) * m / sum(len(groups[k]) for k in mine)
         self._step_seconds = 0.5 * (estimate + measured)
         return work.assembled(shares, results)
@@ -150,52 +150,23 @@ class RayExecutor:
         if not items:
             return []
         helpers = 0 if self.by_pair or len(items) < 2 else self.ready_helpers()
-        seconds = len(items) * self._item_seconds.get(task, math.inf) / (1 + helpers)
-        each = np.clip(seconds / _WORTHWHILE_SECONDS, _LEAST_SHARES_OF_ITEMS, _SHARES_OF_ITEMS)
-        shares = min(len(items), (1 + helpers) * int(each) if helpers else 1)
         here: Executor = InProcess() if helpers else self
 
-        def send(k: int) -> Any:
+        def send(share: list[int]) -> Any:
             self.tasks += 1
-            return compute_pieces.remote(pack((task, items[k::shares])))
+            return compute_pieces.remote(pack((task, [items[k] for k in share])))
 
-        parts, mine = self._share_out(
-            shares, helpers, lambda k: [task(item, here) for item in items[k::shares]], send
+        worthwhile = _LEAST_ITEMS_SECONDS / self._item_seconds.get(task, math.inf)
+        least = max(1, min(math.ceil(worthwhile), len(items) // (1 + helpers)))
+        sharing = Sharing(
+            interleaved(len(items)), helpers, lambda k: task(items[k], here), send, least
         )
-        self._piece_seconds = sum(mine.values()) / sum(len(parts[k]) for k in mine)
+        results = self._finish(sharing)
+        self._piece_seconds = max(_TICK, statistics.fmean(sharing.seconds.values()))
         self._item_seconds[task] = self._piece_seconds
-        return [parts[k % shares][k // shares] for k in range(len(items))]
+        return results
 
-    def _share_out(
-        self, shares: int, helpers: int, here: Callable[[int], Result], send: Callable[[int], Any]
-    ) -> tuple[list[Result], dict[int, float]]:
-        """Every share's result, and the seconds of each one done here.
-
-        The driver takes shares too, and in the end any whose task is lost or very late.
-        """
-        waiting, sent, running = list(range(shares))[::-1], dict[int, Any](), list[Any]()
-        results: dict[int, Result] = {}
-        mine: dict[int, float] = {}
-        while waiting:
-            if running:
-                running = ray.wait(running, num_returns=len(running), timeout=0)[1]
-            # A second share in each helper's queue keeps it busy while the driver is.
-            while len(waiting) > 1 and len(running) < helpers * (
-                2 if len(waiting) > helpers + 1 else 1
-            ):
-                k = waiting.pop()
-                sent[k] = send(k)
-                running.append(sent[k])
-            k, started = waiting.pop(), clock()
-            results[k] = here(k)
-            mine[k] = clock() - started
-        if running:
-            ray.wait(running, num_returns=len(running), timeout=2 + 4 * sum(mine.values()))
-        for k, reference in sent.items():
-            try:
-                results[k] = pickle.loads(ray.get(reference, timeout=0.05))
-            except ray.exceptions.RayError:
-                ray.cancel(reference)
-                self._warm = max(0, self._warm - 1)
-                results[k] = here(k)
-        return [results[k] for k in range(shares)], mine
+    def _finish(self, sharing: Sharing[Result]) -> list[Result]:
+        results = sharing.results()
+        self._warm = max(0, self._warm - sharing.lost)
+        return results
