@@ -149,15 +149,16 @@ class RayExecutor:
     def map(self, task: Callable[[Item, Executor], Result], items: Sequence[Item]) -> list[Result]:
         if not items:
             return []
-        helpers = 0 if self.by_pair or len(items) < 2 else self.ready_helpers()
+        each = self._item_seconds.get(task, math.inf)
+        is_worth_it = len(items) > 1 and len(items) * each > 3 * _LEAST_ITEMS_SECONDS
+        helpers = self.ready_helpers() if is_worth_it and not self.by_pair else 0
         here: Executor = InProcess() if helpers else self
 
         def send(share: list[int]) -> Any:
             self.tasks += 1
             return compute_pieces.remote(pack((task, [items[k] for k in share])))
 
-        worthwhile = _LEAST_ITEMS_SECONDS / self._item_seconds.get(task, math.inf)
-        least = max(1, min(math.ceil(worthwhile), len(items) // (1 + helpers)))
+        least = max(1, min(math.ceil(_LEAST_ITEMS_SECONDS / each), len(items) // (1 + helpers)))
         sharing = Sharing(
             interleaved(len(items)), helpers, lambda k: task(items[k], here), send, least
         )

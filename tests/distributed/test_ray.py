@@ -9,6 +9,7 @@ import kaa_ray as kr
 from kaa_ray.distributed.packing import pack
 from kaa_ray.distributed.placement import Placement
 from kaa_ray.distributed.session import connect
+from kaa_ray.distributed.sharing import Sharing, interleaved
 from kaa_ray.distributed.sweep_driver import SweepDriver, fetch_file, send_file
 from kaa_ray.store.folder import Folder
 from kaa_ray.sweeps.batch import Batch
@@ -98,6 +99,23 @@ def test_random_runs_give_the_same_bits(seed):
 def test_pieces_run_in_parallel(options):
     flowpipe = shipped("jet-engine", **options)
     assert_same_bits(flowpipe, kr.reach("jet-engine", **options))
+
+
+@pytest.mark.parametrize(("count", "helpers"), [(1, 1), (2, 1), (40, 1), (40, 3), (9, 0)])
+@pytest.mark.parametrize("fails", [False, True])
+def test_shared_items_come_back_in_order_even_if_their_tasks_fail(count, helpers, fails):
+    squares = ray.remote(lambda share: 1 / 0 if fails else pack([k * k for k in share]))
+    sent = []
+
+    def send(share):
+        sent.append(share)
+        return squares.remote(share)
+
+    sharing = Sharing(interleaved(count), helpers, lambda k: k * k, send)
+    assert sharing.results() == [k * k for k in range(count)]
+    assert bool(sent) == (helpers > 0 and count > 1)
+    if fails:
+        assert (sharing.lost, len(sharing.seconds)) == (len(sent), count)
 
 
 def test_a_paving_does_not_depend_on_the_workers():
