@@ -159,7 +159,8 @@ class Oracle:
 
     def flowed(self, state, inputs, time, length, depth=0):
         """The ODE's solution to 21 digits, by Gragg, Bulirsch and Stoer's extrapolation. It loses
-        track where that does not converge, as across a switch."""
+        track where that does not converge, as across a switch. The even points and the odd ones
+        must have one limit: each kind alone converges if it keeps to one side of a switch."""
         names, table = list(self.file["ode"]), []
 
         def moved(start, by, point, when):
@@ -172,13 +173,15 @@ class Oracle:
                 now = moved(before, h, before, time)
                 for k in range(1, 2 * level):
                     before, now = now, moved(before, 2 * h, now, time + k * h)
-                row = [now]
+                ends = now, moved(before, h, now, time + length)
+                row = [{(x, parity): end[x] for parity, end in enumerate(ends) for x in names}]
                 for k, older in enumerate(table, 1):
                     ratio = Fraction(level, level - k) ** 2 - 1
-                    row.append({x: row[-1][x] + (row[-1][x] - older[x]) / ratio for x in names})
-                change = max(abs(row[-1][x] - table[-1][x]) for x in names) if table else 1
-                if level > 3 and change <= max(map(abs, row[-1].values())) / 10**21:
-                    return row[-1]
+                    row.append({key: x + (x - older[key]) / ratio for key, x in row[-1].items()})
+                found = {x: row[-1][x, 0] for x in names}
+                change = max(abs(found[x] - table[-1][x, k]) for x, k in row[-1]) if table else 1
+                if level > 3 and change <= max(map(abs, found.values())) / 10**21:
+                    return found
                 table = row
         except Undefined:  # Perhaps only the trial left the domain.
             raise OverflowError from None

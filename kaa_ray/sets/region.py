@@ -141,7 +141,8 @@ class Region:
             yield nearest
         middle = self._inner_middle
         assert middle is not None
-        for pull in _PULLS[:2]:
+        # In a tiny round set, the least pulls move a point by less than its rounding.
+        for pull in _PULLS if self.ellipsoids else _PULLS[:2]:
             moved = _doubles_in(polytope.box, _towards(nearest, middle, pull))
             if self._holds_as_printed(moved):
                 yield moved
