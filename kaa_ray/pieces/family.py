@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from kaa_ray.pieces.budget import Fineness
 from kaa_ray.pieces.cells import Cell, Grid, grid_of
+from kaa_ray.pieces.division import Division
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.piece import Piece, Stretch, advance
 from kaa_ray.pieces.population import Population
@@ -24,8 +25,8 @@ class Family:
     """At every step up to ``step``, its rows together hold every state that the cell leads to.
 
     With a ``fineness``, the cell is the whole set, and its pieces are cut and merged as they go.
-    Otherwise it stays one piece. It ends with a ``stop`` if a piece cannot be bounded, or when no
-    piece is left.
+    With ``parts``, which cover the cell, each of those is a piece throughout. Otherwise it stays
+    one piece. It ends with a ``stop`` if a piece cannot be bounded, or when no piece is left.
     """
 
     problem: Problem
@@ -33,10 +34,12 @@ class Family:
     cut_inputs: bool = False  # Whether the cell narrows the inputs too.
     in_union: bool = True  # Whether its volumes will be united with other families'.
     fineness: Fineness | None = None
+    parts: tuple[Cell, ...] = ()
     horizon: int | None = None  # Where it ends, if that is before the model's last step.
     most_block: int = _MOST_BLOCK  # Fewer steps let an examiner give it up sooner.
     piece: Piece | None = None
     population: Population | None = None
+    division: Division | None = None
     step: int = -1
     intact: int = 0  # The last step up to which no assumption has dropped a state.
     most_pieces: int = 1
@@ -51,7 +54,12 @@ class Family:
     @property
     def key(self) -> bytes:
         """The same for two families only if they give the same rows."""
-        return self.cell.key + repr((self.cut_inputs, self.fineness, self.last_step)).encode()
+        cells = b"".join(cell.key for cell in (self.cell, *self.parts))
+        return cells + repr((self.cut_inputs, self.fineness, self.last_step)).encode()
+
+    @property
+    def is_one_piece(self) -> bool:
+        return self.fineness is None and not self.parts
 
     @property
     def last_step(self) -> int:
@@ -75,6 +83,8 @@ class Family:
         """One piece goes to the end of the block, or for about ``seconds``. Many go an epoch."""
         if self.fineness is not None:
             return self._advance_many(self.fineness, executor)
+        if self.parts:
+            return self._advance_parts(executor)
         problem = self.grid.problem_in(self.cell)
         if self.piece is None:
             start = self.grid.bundle(self.cell)
@@ -92,6 +102,15 @@ class Family:
         self.step, self.intact, self.stop = piece.state.step, piece.state.intact, piece.stop
         self.piece = piece
         return stretch
+
+    def _advance_parts(self, executor: Executor) -> Stretch:
+        if self.division is None:
+            starts = list(filter(None, map(self.grid.bundle, self.parts)))
+            self.division, self.most_pieces = Division.begin(self.problem, starts), len(starts)
+        rows = self.division.advance(executor, self.last_step)
+        self.step, self.stop = self.division.step, self.division.stop
+        self.intact = int(min(self.step, self.division.intact))
+        return Stretch(rows, 0.0)
 
     def _advance_many(self, fineness: Fineness, executor: Executor) -> Stretch:
         rows = []

@@ -172,7 +172,7 @@ class Run:
         return Budget(self.request.settings, spent, self.seconds_each, kept, self.halving)
 
     def _note(self, family: Family, elapsed: float) -> None:
-        is_long = family.fineness is not None or not self.has_bounds
+        is_long = not family.is_one_piece or not self.has_bounds
         if is_long and family.key not in self.kept.rows:
             self.owed[family.key] = elapsed - self.trials_began
         if family.is_abandoned:
@@ -195,7 +195,7 @@ class Run:
         if family.cut_inputs or not alone or family.cell.key != family.grid.whole.key:
             return _Turn(member, alone, left, family.cut_inputs)
         if self.tally is None:
-            return _Turn(member, alone, left, not self.has_bounds and family.fineness is None)
+            return _Turn(member, alone, left, not self.has_bounds and family.is_one_piece)
         if family.key in self.tried:
             return _Turn(member, alone, 0.0, family.step >= self.tried[family.key])
         return _Turn(member, alone, left, True)
@@ -229,7 +229,7 @@ class Run:
         began, limit = clock(), self.request.settings.time_limit or math.inf
         if self.tally is None and self._budget(self.elapsed).elapsed > limit:
             for member in self.running:  # Only these are long, and no answer needs them.
-                member.family.is_abandoned = member.family.fineness is not None
+                member.family.is_abandoned = not member.family.is_one_piece
         results = executor.map(_advance, list(map(self._turn, self.running)))
         spent = sum(result.seconds for result in results) or 1.0
         self.seconds += (clock() - began) * (1 - sum(r.measuring for r in results) / spent)

@@ -5,7 +5,7 @@ from typing import Any
 from kaa_ray.runs.compilation import compile_common_kernels, compile_ode_kernels
 from kaa_ray.runs.policies.adaptive import Adapt
 from kaa_ray.runs.policies.fixed import FixedSplit
-from kaa_ray.runs.policies.ladder import may_cut
+from kaa_ray.runs.policies.ladder import affordable_cells, may_cut
 from kaa_ray.runs.policy import Policy
 from kaa_ray.runs.request import Request
 from kaa_ray.runs.run import Run
@@ -43,6 +43,6 @@ def _policy(request: Request, problem: Problem) -> Policy[Any]:
         from kaa_ray.runs.policies.tolerance import Tolerance
 
         return Tolerance.begin(problem, settings)
-    if settings.split == 1 and may_cut(problem, settings):
+    if settings.split == 1 and (may_cut(problem, settings) or affordable_cells(problem, settings)):
         return Adapt(problem, settings)
     return FixedSplit(problem, settings, settings.split)

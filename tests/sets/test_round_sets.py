@@ -166,6 +166,15 @@ def test_verdicts_tell_the_ball_from_its_box():
     assert sum(replayed(model, found)[-1].values()) > Fraction("13.99")
 
 
+@pytest.mark.parametrize("slope", [0.05, 0.3, 0.7, -0.2, -1.9])
+def test_a_witness_in_a_tiny_disc_is_inside_it_as_printed(slope):
+    disc = {"(x + 0.27)^2 + (y - 0.44)^2": (0, "1.5625e-8^2")}
+    model = kr.Model(next={"x": f"x + {slope}*y", "y": "y"}, initial=disc, steps=1)
+    centre = Fraction("-0.27") + Fraction(repr(slope)) * Fraction("0.44")
+    found = kr.verify(model, f"always[1,1] x >= {centre} - 1.5e-8").counterexample
+    assert replayed(model, found)[-1]["x"] < centre
+
+
 def test_a_paving_measures_the_disc():
     paving = kr.verify(kr.Model(next=TURN, initial=DISC, steps=0), "x <= 0.5", pave=True).paving
     cap = 1 / 3 - math.sqrt(3) / (4 * math.pi)

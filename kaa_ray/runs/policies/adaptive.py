@@ -1,4 +1,7 @@
-"""The default: one piece where that is tight, and otherwise pieces that are cut and merged."""
+"""The default: one piece where that is tight, and otherwise pieces that are cut and merged.
+
+Between the two, a validated model tries a division of its initial set into a few cells.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,14 +14,18 @@ from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.pieces.union import Totals
 from kaa_ray.runs.options import Settings
-from kaa_ray.runs.policies.ladder import STRIDE, population_of
+from kaa_ray.runs.policies.ladder import STRIDE, affordable_cells, may_cut, population_of
 from kaa_ray.runs.policy import Budget, Conclusion, Reached, Trial
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop
+from kaa_ray.trajectories.cuts import split_cells
 from kaa_ray.trajectories.fate import fate_of, summed_spreads
 from kaa_ray.trajectories.inner import reached_widths, variable_gaps
 
 TIGHT_ENOUGH = 0.08  # One piece with this gap is kept.
+# A division with the first gap is kept. It is given up at the second times the simulated widths.
+_DIVIDED_ENOUGH, _HOPELESS_IF_DIVIDED = 0.25, 2.0
+_DIVIDED = 0.0  # The fineness that stands for a division, whose cells are never cut.
 _BEARABLE = 10.0  # One piece with this gap is preferred to many that overdraw their work.
 _WORTH_PIECES = 0.98  # Many pieces must bring the widths down to this share.
 _SECOND_FINENESS = STRIDE
@@ -34,8 +41,8 @@ _NEARLY_THERE = 0.5
 
 
 class Attempt(NamedTuple):
-    """It is bounded up to the step ``reached``. ``factor`` is None for one piece, which alone has
-    ``inner`` widths."""
+    """It is bounded up to the step ``reached``. ``factor`` is None for one piece. That and a
+    division alone have ``inner`` widths."""
 
     key: bytes
     factor: float | None
@@ -55,7 +62,7 @@ class Attempt(NamedTuple):
     def beats(self, other: "Attempt") -> bool:
         if self.reached != other.reached:
             return self.reached > other.reached
-        if self.factor is None and other.factor is not None:
+        if not self.factor and other.factor:
             return not other.beats(self)
         wide = ~(self.totals.flat | other.totals.flat)
         with np.errstate(all="ignore"):
@@ -87,7 +94,7 @@ class _Widths:
         started, inner = clock(), None
         if family.fineness is None and stop is None and not family.is_abandoned:
             inner = reached_widths(family.problem, self.totals, family.step)
-        factor = family.fineness.factor if family.fineness else None
+        factor = family.fineness.factor if family.fineness else _DIVIDED if family.parts else None
         escaped = family.population is not None and family.population.has_escaped
         return Attempt(
             family.key,
@@ -120,6 +127,13 @@ class Adapt:
     def _family(self, factor: float | None, horizon: int | None = None) -> Family:
         if factor is None:
             return Family(self.problem, grid_of(self.problem, False).whole, in_union=False)
+        if factor == _DIVIDED:
+            grid, count = (
+                grid_of(self.problem, False),
+                affordable_cells(self.problem, self.settings),
+            )
+            parts = split_cells(grid, count, self.problem.system.steps)
+            return Family(self.problem, grid.whole, parts=tuple(parts))
         return population_of(self.problem, self.settings, factor, horizon)
 
     def _gap(self, attempt: Attempt) -> float | None:
@@ -136,17 +150,19 @@ class Adapt:
 
     @property
     def _lone(self) -> Attempt | None:
-        """The attempt with one piece, unless it was given up."""
-        return next((a for a in self.attempts if a.factor is None and a.reached >= 0), None)
+        """The attempt with a division, or else with one piece, unless it was given up."""
+        return next((a for a in self.attempts[::-1] if not a.factor and a.reached >= 0), None)
 
     def _is_whole(self, attempt: Attempt) -> bool:
-        return attempt.factor is None or self.problem.system.steps <= _TRIAL_STEPS
+        return not attempt.factor or self.problem.system.steps <= _TRIAL_STEPS
 
     def _one_piece_is_enough(self, lone: Attempt) -> bool:
         if lone.failed:
             end = fate_of(self.problem, lone.stop).last_step
             return end is not None and lone.reached >= _NEARLY_THERE * end
-        return (self._gap(lone) or 0.0) <= TIGHT_ENOUGH
+        return (self._gap(lone) or 0.0) <= (
+            TIGHT_ENOUGH if lone.factor is None else _DIVIDED_ENOUGH
+        )
 
     @property
     def _may_fall_back(self) -> bool:
@@ -155,15 +171,24 @@ class Adapt:
             return self._tries_one_piece
         return not lone.failed and (self._gap(lone) or 0.0) <= _BEARABLE
 
+    def _first_wanted(self, one: list[float | None]) -> list[float | None]:
+        """Before any population. A map with switches begins with that, because one piece is slow
+        across a switch, and seldom tight."""
+        many: list[float | None] = [1.0] * may_cut(self.problem, self.settings)
+        if many and self.problem.has_switches:
+            return many
+        is_divided = any(attempt.factor == _DIVIDED for attempt in self.attempts)
+        may_divide = not is_divided and affordable_cells(self.problem, self.settings) > 0
+        return [*one * (not self.attempts), *[_DIVIDED] * may_divide, *many]
+
     def _wanted(self) -> list[float | None]:
-        """The attempts that would help, by their fineness. A map with switches tries many pieces
-        first, because one piece is slow across a switch, and seldom tight."""
+        """The attempts that would help, by their fineness."""
         lone, many = self._lone, [attempt for attempt in self.attempts if attempt.factor]
         one: list[float | None] = [None] * (lone is None and self._tries_one_piece)
         if not many:
             if lone is not None and self._one_piece_is_enough(lone):
                 return []
-            return [1.0] if self.problem.has_switches or self.attempts else [*one, 1.0]
+            return self._first_wanted(one)
         last = many[-1]
         if last.was_too_dear:
             return one if self._may_fall_back else [last.factor]
@@ -181,7 +206,9 @@ class Adapt:
         family, examiner = self._family(wanted[0], horizon), _Widths(Totals(self.problem.dimension))
         # Subdivision makes a loose piece slow. Under a time limit it may be all that there is.
         may_give_up = not self.attempts and self.settings.time_limit is None
-        if family.fineness is None and may_give_up and self._may_subdivide:
+        if family.parts and len(wanted) > 1:
+            examiner.hopeless = _HOPELESS_IF_DIVIDED * summed_spreads(self.problem)
+        elif family.is_one_piece and may_give_up and self._may_subdivide:
             problem, family.most_block = self.problem, _WATCHED_BLOCK
             is_shown = problem.dimension <= _WELL_SHOWN_DIMENSIONS and not problem.system.inputs
             factor = _HOPELESS_IF_WELL_SHOWN if is_shown else _HOPELESS

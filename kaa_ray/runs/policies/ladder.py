@@ -18,9 +18,11 @@ _DEAREST_STEP = 5_000  # Above this work for one step, too few pieces could be a
 # wherever it works soon. A step of a whole cell costs this much more than one of a lean piece.
 _HALVING_SHARE, _CELL_OVERHEAD = 0.15, 200
 _CRAWLING = 5  # A validated cell that is too large costs this much more, as its substeps shrink.
+# A division has between so many cells, and this share of a population's work.
+_LEAST_CELLS, _MOST_CELLS, _DIVISION_SHARE = 4, 16, 3.0
 
 
-def may_cut(problem: Problem, settings: Settings) -> bool:
+def _gains_from_pieces(problem: Problem, settings: Settings) -> bool:
     """An affine map needs no cuts, as the flow follows it exactly."""
     if not problem.tight or problem.algorithm.templates != Automatic():
         return False
@@ -31,7 +33,21 @@ def may_cut(problem: Problem, settings: Settings) -> bool:
         and not problem.system.inputs
     ):
         return False  # A single solution.
-    return is_curved and settings.max_pieces > 1 and sum(step_costs(problem)) < _DEAREST_STEP
+    return is_curved and settings.max_pieces > 1
+
+
+def may_cut(problem: Problem, settings: Settings) -> bool:
+    """Whether pieces may be cut and merged as the run goes."""
+    return _gains_from_pieces(problem, settings) and sum(step_costs(problem)) < _DEAREST_STEP
+
+
+def affordable_cells(problem: Problem, settings: Settings) -> int:
+    """How many a default run may divide a validated model's initial set into, or 0."""
+    if problem.ode is None or not _gains_from_pieces(problem, settings):
+        return 0
+    count = int(_DIVISION_SHARE * work_at(1.0) / (problem.system.steps * sum(step_costs(problem))))
+    is_worth_it = count >= _LEAST_CELLS and grid_of(problem, False).free.any()
+    return min(count, _MOST_CELLS, settings.max_pieces) if is_worth_it else 0
 
 
 def population_of(
