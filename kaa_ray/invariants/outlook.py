@@ -116,7 +116,11 @@ def outlook_of(model: Model, steps: int) -> Outlook:
     )
 
 
-def seek_thoroughly(model: Model, steps: int) -> tuple[float, Counterexample | None]:
+def seek_thoroughly(
+    model: Model, steps: int, deadline: float
+) -> tuple[float, Counterexample | None]:
     """The lowest margin that a search finds within some steps, and any counterexample."""
     bounded = model.with_changes(steps=steps)
-    return seek(_sampler(bounded, steps), spec_of(bounded.system), thorough=True)[1:]
+    return seek(
+        _sampler(bounded, steps), spec_of(bounded.system), thorough=True, deadline=deadline
+    )[1:]

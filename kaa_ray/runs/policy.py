@@ -4,6 +4,7 @@ A policy first asks for trials, and learns what each one found. When it asks for
 the families that make up the flowpipe. Its fields are its whole state, so it can be pickled.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -56,6 +57,10 @@ class Budget:
     seconds_each: float  # For each of the latest trials.
     kept: int  # How many families need no second computation.
     halving: float = 0.0  # The seconds that the next halves are expected to take.
+
+    @property
+    def seconds_left(self) -> float:
+        return (self.settings.time_limit or math.inf) - self.elapsed
 
     def exhausted(self, pieces: int, unsettled: int, share: float = 1.0) -> str:
         """Why refining must end, if it must, given a ``share`` of the time limit. Time is left to

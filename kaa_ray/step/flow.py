@@ -15,7 +15,7 @@ import numpy as np
 from kaa_ray.model.evaluate import STEEPEST
 from kaa_ray.model.tape import FIRST_VARIABLE, NodeRanges, Program, Tape
 from kaa_ray.numerics.arrays import LOWER, UPPER, Directions, Offsets, Vector
-from kaa_ray.numerics.jit import Flags, Floats, Ints, inlined, kernel, routine
+from kaa_ray.numerics.jit import Flags, Floats, Ints, inlined, kernel
 from kaa_ray.numerics.lanes import LANES, load, store
 from kaa_ray.numerics.rounding import GROW, INF, TINY, midpoint_radius, roundoff
 from kaa_ray.optimize.basis import Basis, affordable_degree, monomial_basis
@@ -31,6 +31,7 @@ from kaa_ray.optimize.taylor import (
     set_constant,
 )
 from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, RADIUS, Form
+from kaa_ray.step.zonotope import fold, reduce_order
 
 # Row j is coordinate j: its coefficients on the basis' monomials, the constant first, and then its
 # entries in the zonotope's generators. The last n generators are a box.
@@ -40,7 +41,6 @@ FlowBounds = Annotated[Floats, "m 3"]
 EXCESS = 2
 # For each coordinate of a step's image: its slopes by the n states, then the error that it added.
 Linearised = Annotated[Floats, "n n+1"]
-_Generators = Annotated[Floats, "n generator"]
 
 # In these four, more is tighter and slower.
 _MOST_DEGREE = 8
@@ -50,14 +50,13 @@ _TENSOR_LIMIT = 256  # Bernstein coefficients for one bound
 # In many dimensions even rounding errors grow each time that they are boxed. A flow with no
 # polynomial is cheap, so there it keeps them apart for longer.
 _MANY_DIMENSIONS, _AFFINE_GENERATORS_PER_DIMENSION = 12, 30
+# Inputs add generators at every step, which matter for as long as the system remembers them.
+_PUSHED_PER_DIMENSION, _MOST_PUSHED = 40, 200
 
 # A flow this many times wider than the bundle starts afresh. Less forgets the initial points
 # sooner, and more goes on paying for a flow that sets no bound.
 _SPENT_RATIO = 1.5
 _SPENT_SHARE, _SPENT_SIZE = 1e-11, 1e-100  # Rounding alone must not spend a flat side.
-# Girard ranks a generator by ‖g‖₁ - ‖g‖∞. A weight below 1 also tells long generators from short
-# ones when they lie near an axis.
-_LARGEST_ENTRY_WEIGHT = 0.9
 # Below this radius, the TINY of ``roundoff`` covers an underflow in a quotient by it.
 _VAST_RADIUS = 1e150
 
@@ -98,15 +97,21 @@ def _place_form(form: Form, ranks: Ints, sizes: Ints, terms: FlowTerms) -> None:
             spare += ranks[g] < 0
 
 
-def start_flow(form: Form, bending: Flags, nodes: int, is_affine: bool = False) -> Flow:
-    """The identity on a parallelotope. Generators that stay linear go straight to the zonotope."""
+def start_flow(
+    form: Form, bending: Flags, nodes: int, is_affine: bool = False, is_pushed: bool = False
+) -> Flow:
+    """The identity on a parallelotope. Generators that stay linear go straight to the zonotope.
+
+    A flow ``is_pushed`` if it has inputs.
+    """
     n, form = len(form), np.ascontiguousarray(form)
     q = rank_generators(bending, form, 0, 0, ranks := np.empty(n, np.int64))
     degree = 1 if is_affine else flow_degree(q, nodes)
     sizes = monomial_basis(q, degree).sizes
     is_wide = (is_affine or not q) and n > _MANY_DIMENSIONS
     order = _AFFINE_GENERATORS_PER_DIMENSION if is_wide else _GENERATORS_PER_DIMENSION
-    _place_form(form, ranks, sizes, terms := np.zeros((n, sizes[q] + order * n)))
+    count = max(order * n, min(_PUSHED_PER_DIMENSION * n, _MOST_PUSHED) * is_pushed)
+    _place_form(form, ranks, sizes, terms := np.zeros((n, sizes[q] + count)))
     return Flow(terms, q, degree)
 
 
@@ -160,35 +165,6 @@ def map_zonotope(image: Floats, terms: FlowTerms, size: int, radii: Vector, out:
     return roundoff(n + 2, magnitude) + underflow
 
 
-@routine
-def reduce_order(
-    generators: _Generators, keep: int, errors: Vector, scales: Vector, costs: Floats
-) -> None:
-    """Girard's reduction, in the zonotope's own scale: add the generators that a box hurts least
-    to the box ``errors``, and move the other ``keep`` to the front. The last two are scratch."""
-    n, count = generators.shape
-    for j in range(n):
-        radius = errors[j]
-        for g in range(count):
-            radius += abs(generators[j, g])
-        scales[j] = 1.0 / radius
-    for g in range(count):
-        total, largest = 0.0, 0.0
-        for j in range(n):
-            entry = abs(generators[j, g]) * scales[j]
-            total, largest = total + entry, max(largest, entry)
-        costs[g] = total - _LARGEST_ENTRY_WEIGHT * largest
-    while count > keep:
-        least = 0
-        for g in range(count):
-            least = g if costs[g] < costs[least] else least
-        count -= 1
-        costs[least] = costs[count]
-        for j in range(n):
-            errors[j] += abs(generators[j, least])
-            generators[j, least] = generators[j, count]
-
-
 @kernel
 def advance_flow(
     tape: Tape, basis: Basis, terms: FlowTerms, ranges: NodeRanges
@@ -202,7 +178,7 @@ def advance_flow(
     count = terms.shape[1] - size
     models = new_models(len(tape.code), size + variables, len(basis.bernstein) - 1)
     result, generators = np.empty(terms.shape), np.empty((n, count + variables - n))
-    radii, errors, costs = np.empty(n), np.empty(n), np.empty(count + variables - n)
+    radii, errors, costs = np.empty(n), np.empty(n), np.empty((2, count + variables - n))
     linearised = np.empty((n, n + 1))
     place_variables(terms, size, ranges, variables, models, radii)
     defined = expand(tape, basis, size, ranges, models)
@@ -216,7 +192,13 @@ def advance_flow(
             slope = models.terms[node, size + j] / radii[j]
             linearised[i, j] = slope if defined and abs(slope) < STEEPEST else 0.0
         linearised[i, n] = errors[i]
-    reduce_order(generators, count - n, errors, radii, costs)
+    is_pushed = False  # A box would wrap the inputs' generators, step after step.
+    for node in range(FIRST_VARIABLE + n, FIRST_VARIABLE + variables):
+        is_pushed |= ranges[node, LOWER] < ranges[node, UPPER]
+    if is_pushed and n <= _MANY_DIMENSIONS:
+        fold(generators, count - n, errors, radii, costs)
+    else:
+        reduce_order(generators, count - n, errors, radii, costs[0])
     for i in range(n):
         for g in range(count):
             result[i, size + g] = generators[i, g] if g < count - n else 0.0

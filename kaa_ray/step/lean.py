@@ -155,7 +155,7 @@ class Lean:
         n, problem = self.problem.dimension, self.problem
         if flow is None:
             form = generator_forms(*slabs, self.templates[-TEMPLATES:][:1])[0]
-            flow = start_flow(form, problem.bending, problem.nodes)
+            flow = start_flow(form, problem.bending, problem.nodes, is_pushed=problem.is_pushed)
         carried = slabs.directions[self.fixed : -n].reshape(-1, n, n)
         return LeanState(
             step, Bundle(*slabs, self.templates), flow, carried, np.zeros((n, n)), known

@@ -124,6 +124,11 @@ class Problem:
         """A step as a matrix, if it is one."""
         return affine_map(self.program) if self.ode is None else None
 
+    @cached_property
+    def is_pushed(self) -> bool:
+        """Whether an input has more than one value."""
+        return any(low < high for low, high in self.system.input_set.outer.box)
+
     @property
     def update(self) -> Tape | None:
         return self.function.tape if self.is_sampled else None

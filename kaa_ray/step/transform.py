@@ -132,7 +132,8 @@ def _frame_form(bundle: Bundle) -> Form:
 
 def restarted_flow(problem: Problem, bundle: Bundle) -> Flow:
     """The identity on the bundle's smallest parallelotope."""
-    return start_flow(_frame_form(bundle), problem.bending, problem.nodes)
+    form = _frame_form(bundle)
+    return start_flow(form, problem.bending, problem.nodes, is_pushed=problem.is_pushed)
 
 
 def _carried(

@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 import kaa_ray as kr
 from kaa_ray.pieces.division import Division
 from kaa_ray.pieces.executor import InProcess
-from kaa_ray.runs.policies import adaptive
+from kaa_ray.runs.policies import adaptive, ladder
 from kaa_ray.runs.request import make_request
 from kaa_ray.runs.start import start_run
 from kaa_ray.store.spool import DataUnpickler
@@ -33,7 +33,7 @@ def only_division(monkeypatch):
     """Gives the divisions that runs have begun."""
     begun, begin = [], Division.begin
     monkeypatch.setattr(adaptive.Adapt, "_wanted", lambda self: [0.0] * (not self.attempts))
-    monkeypatch.setattr(adaptive, "affordable_cells", lambda *_: 4)
+    monkeypatch.setattr(ladder, "affordable_cells", lambda *_: 4)
     monkeypatch.setattr(Division, "begin", lambda *a: begun.append(begin(*a)) or begun[-1])
     return begun
 

@@ -14,11 +14,16 @@ from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.pieces.union import Totals
 from kaa_ray.runs.options import Settings
-from kaa_ray.runs.policies.ladder import STRIDE, affordable_cells, may_cut, population_of
+from kaa_ray.runs.policies.ladder import (
+    STRIDE,
+    affordable_cells,
+    division_of,
+    may_cut,
+    population_of,
+)
 from kaa_ray.runs.policy import Budget, Conclusion, Reached, Trial
 from kaa_ray.step.problem import Problem
 from kaa_ray.step.transform import Stop
-from kaa_ray.trajectories.cuts import split_cells
 from kaa_ray.trajectories.fate import fate_of, summed_spreads
 from kaa_ray.trajectories.inner import reached_widths, variable_gaps
 
@@ -128,12 +133,7 @@ class Adapt:
         if factor is None:
             return Family(self.problem, grid_of(self.problem, False).whole, in_union=False)
         if factor == _DIVIDED:
-            grid, count = (
-                grid_of(self.problem, False),
-                affordable_cells(self.problem, self.settings),
-            )
-            parts = split_cells(grid, count, self.problem.system.steps)
-            return Family(self.problem, grid.whole, parts=tuple(parts))
+            return division_of(self.problem, self.settings)
         return population_of(self.problem, self.settings, factor, horizon)
 
     def _gap(self, attempt: Attempt) -> float | None:

@@ -6,6 +6,7 @@ flowpipe longer or finer, and simulation looks further ahead.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from kaa_ray.invariants.closure import Closure
 from kaa_ray.invariants.future import future_of
 from kaa_ray.invariants.outlook import Outlook, longest_outlook, outlook_of, seek_thoroughly
 from kaa_ray.invariants.plan import ATTEMPTS, MOST_FIRST_STEPS, closure_for, first_steps
+from kaa_ray.numerics.jit import clock
 from kaa_ray.pieces.cells import grid_of
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.family import Family
@@ -23,7 +25,7 @@ from kaa_ray.pieces.rows import Rows
 from kaa_ray.readers.model import Model
 from kaa_ray.runs.answer import Answer
 from kaa_ray.runs.options import Settings
-from kaa_ray.runs.policies.ladder import STRIDE, may_cut, population_of
+from kaa_ray.runs.policies.ladder import STRIDE, division_of, may_cut, population_of
 from kaa_ray.runs.policy import Budget, Chore, Conclusion, Progress, Reached, Trial
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.specs.counterexample import Counterexample
@@ -128,7 +130,7 @@ class Forever:
         # Some steps are proved before a long simulation, which the time limit may end.
         is_long = self.outlook is not None and self.outlook.steps >= _EARLY_OUTLOOK
         if self.outlook is None or not (self.is_prepared or (is_long and self.best is None)):
-            return self._simulate
+            return partial(self._simulate, clock() + budget.seconds_left)
         if self.closure is not None:
             return self._close
         family = self._family(first_steps(self.outlook, self.attempt, self._reads_time))
@@ -166,11 +168,13 @@ class Forever:
 
     def _family(self, steps: int, may_be_cut: bool = True) -> Family:
         problem = self._problem(steps)
-        if may_be_cut and may_cut(problem, self.settings):
+        if not may_be_cut:
+            return Family(problem, grid_of(problem, False).whole, in_union=False)
+        if may_cut(problem, self.settings):
             return population_of(problem, self.settings, self.fineness)
-        return Family(problem, grid_of(problem, False).whole, in_union=False)
+        return division_of(problem, self.settings)
 
-    def _simulate(self, executor: Executor) -> None:
+    def _simulate(self, deadline: float, executor: Executor) -> None:
         outlook, longest = self.outlook, longest_outlook(self.model)
         if outlook is None or outlook.steps < longest:
             steps = min(longest, _FURTHER * outlook.steps if outlook else _FIRST_OUTLOOK)
@@ -184,7 +188,7 @@ class Forever:
         if self.attempt % 2 and self.is_prepared and not self.counterexample:
             steps = max(_LEAST_SOUGHT, self.model.steps, 2 * outlook.settling, 4 * self.sought)
             if (steps := min(steps, _MOST_SOUGHT)) > self.sought:
-                sampled, self.counterexample = seek_thoroughly(self.model, steps)
+                sampled, self.counterexample = seek_thoroughly(self.model, steps, deadline)
                 self.sought, self.sampled = steps, min(self.sampled, sampled)
 
     def _begin_closure(self, executor: Executor) -> None:

@@ -9,6 +9,7 @@ from kaa_ray.runs.options import Settings
 from kaa_ray.runs.policy import Budget
 from kaa_ray.step.problem import Problem
 from kaa_ray.templates.automatic import Automatic
+from kaa_ray.trajectories.cuts import split_cells
 from kaa_ray.trajectories.fate import fate_of
 
 STRIDE = 3.0  # From one attempt's fineness to the next.
@@ -55,6 +56,13 @@ def population_of(
 ) -> Family:
     fineness = Fineness(factor, settings.max_pieces, fate_of(problem).envelope)
     return Family(problem, grid_of(problem, False).whole, fineness=fineness, horizon=horizon)
+
+
+def division_of(problem: Problem, settings: Settings) -> Family:
+    """In one piece, if no cells can be afforded."""
+    grid, count = grid_of(problem, False), affordable_cells(problem, settings)
+    parts = split_cells(grid, count, problem.system.steps) if count else ()
+    return Family(problem, grid.whole, in_union=False, parts=tuple(parts))
 
 
 @dataclass

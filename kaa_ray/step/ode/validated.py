@@ -42,8 +42,6 @@ from kaa_ray.templates.strategy import Context
 
 _SMALLER = 0.97  # A bundle with a row this narrow, beside its flow, has its pairs bounded.
 _MOST_CURVED_PAIRS = 12  # Up to this dimension, their polynomials have the degree 2.
-# Inputs add a generator in every substep, so the zonotope gets at least this many.
-_VARYING_GENERATORS = 64
 _PAIR_GENERATORS = 4  # for each dimension
 
 
@@ -131,13 +129,8 @@ def flow_through(
     assert problem.ode is not None
     if _is_dropped(problem, bundle):
         return Stop("empty", step + 1)
-    terms, n = flow.terms, problem.dimension
-    if (
-        problem.ode.pace.vary
-        and (more := flow.basis.sizes[-1] + _VARYING_GENERATORS - terms.shape[1]) > 0
-    ):
-        terms = np.concatenate([terms[:, :-n], np.zeros((n, more)), terms[:, -n:]], axis=1)
-    flowed = _through_step(problem, step, bundle, ranges, flow.basis, terms, problem.ode.slices)
+    slices = problem.ode.slices
+    flowed = _through_step(problem, step, bundle, ranges, flow.basis, flow.terms, slices)
     if (outcome := flowed.outcome) == FLOWED:
         return flowed
     if outcome == TOO_STIFF:
