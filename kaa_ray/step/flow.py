@@ -31,7 +31,7 @@ from kaa_ray.optimize.taylor import (
     set_constant,
 )
 from kaa_ray.sets.generators import CENTRE, FIRST_GENERATOR, RADIUS, Form
-from kaa_ray.step.zonotope import fold, reduce_order
+from kaa_ray.sets.zonotope import fold, reduce_order
 
 # Row j is coordinate j: its coefficients on the basis' monomials, the constant first, and then its
 # entries in the zonotope's generators. The last n generators are a box.

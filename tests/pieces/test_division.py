@@ -71,6 +71,17 @@ def test_cells_leave_as_an_assumption_empties_them(only_division):
     assert_sound(flowpipe)
 
 
+def test_a_proof_for_all_time_begins_with_cells_where_pieces_are_too_dear():
+    steering = kr.Model(
+        ode={"y": "5*sin(p)", "p": "2*tan(d)", "d": "4*(clip(-0.15*y - 0.9*p, -0.3, 0.3) - d) + w"},
+        initial={"y": (-2, 2), "p": (-0.2, 0.2), "d": 0},
+        inputs={"w": (-0.02, 0.02)},
+        duration=10,
+    )
+    proof = kr.verify(steering, "always abs(y) <= 2.5", forever=True, time_limit=1000)
+    assert proof.verdict == "safe" and proof.flowpipe.pieces > 1 and proof.check()
+
+
 def test_restarts_change_no_bit(monkeypatch):
     def rows_of(restart):
         run, rows = start_run(make_request(PENDULUM, {}, verify=False)), []

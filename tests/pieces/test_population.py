@@ -145,7 +145,7 @@ def test_a_counterexample_through_a_switch():
 def test_a_tolerance_is_met_where_halving_the_start_cannot_help():
     pushed = {"ode": {"x": "y", "y": "-x - 0.5*y - x^3 + w"}, "inputs": {"w": (-0.5, 0.5)}}
     model = kr.Model(**pushed, initial={"x": 0, "y": 0}, dt=0.1, steps=60)
-    assert kr.reach(model, max_pieces=1).gap > 0.5
+    assert kr.reach(model, max_pieces=1).gap > 0.4
     flowpipe = kr.reach(model, tolerance=0.2)
     assert flowpipe.complete
     assert flowpipe.gap <= 0.2

@@ -9,9 +9,9 @@ from kaa_ray.numerics.arrays import Vector
 from kaa_ray.numerics.jit import Floats, allocating_routine, routine
 from kaa_ray.numerics.rounding import GROW, INF
 from kaa_ray.optimize.taylor import ERROR, Models
+from kaa_ray.sets.zonotope import fold
 from kaa_ray.step.flow import FlowTerms, Linearised, map_zonotope
 from kaa_ray.step.ode.series import Series
-from kaa_ray.step.zonotope import fold
 
 _STEEPEST = 1e100  # A steeper slope is dropped. It only aims directions.
 

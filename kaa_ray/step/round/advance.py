@@ -11,9 +11,9 @@ from kaa_ray.numerics.jit import Floats, Ints, kernel, routine
 from kaa_ray.numerics.rounding import GROW, INF, TINY, midpoint_radius, roundoff
 from kaa_ray.optimize.basis import Basis
 from kaa_ray.optimize.taylor import ERROR, expand, new_models
+from kaa_ray.sets.zonotope import reduce_order
 from kaa_ray.step.flow import FlowTerms, map_zonotope, place_variables
 from kaa_ray.step.round.bounds import Ellipsoids
-from kaa_ray.step.zonotope import reduce_order
 
 
 class RoundInputs(NamedTuple):
