@@ -134,8 +134,10 @@ class RayExecutor:
             return result
         groups = _shrinking_shares(m, 1 + helpers, estimate)
         shares = [Share(slice(None), group, programs=True) for group in groups]
+        # The driver takes its shares from the end, and should begin with large ones too.
+        theirs = [k for k in range(len(shares)) if k % (1 + helpers) < helpers]
         sharing = Sharing(
-            list(range(len(shares))),
+            theirs + list(range(helpers, len(shares), 1 + helpers))[::-1],
             helpers,
             lambda k: solve(function, work.part(shares[k])),
             lambda share: self._send(function, work.part(shares[share[0]])),
