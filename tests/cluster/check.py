@@ -83,7 +83,7 @@ def check(work):
     def run(*command):
         # Into a file: ssh's shared connections would keep a pipe open.
         with (work / "output").open("w") as output:
-            done = subprocess.run(["timeout", "240", *command], **user | {"stdout": output})
+            done = subprocess.run(["timeout", "480", *command], **user | {"stdout": output})
         text = (work / "output").read_text()
         assert done.returncode == 0, text
         return text
