@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from kaa_ray.numerics.arrays import Vector
-from kaa_ray.numerics.jit import Floats, routine
+from kaa_ray.numerics.jit import Floats, inlined, routine
 from kaa_ray.numerics.rounding import roundoff
 
 Generators = Annotated[Floats, "n generator"]
@@ -13,6 +13,17 @@ _LARGEST_ENTRY_WEIGHT = 0.9
 _PARALLEL = 0.8  # From this squared cosine, folding is better than a box.
 
 
+@inlined
+def _set_scales(generators: Generators, errors: Vector, scales: Vector) -> None:
+    """The reciprocal of each coordinate's radius, so that units do not matter."""
+    n, count = generators.shape
+    for j in range(n):
+        radius = errors[j]
+        for g in range(count):
+            radius += abs(generators[j, g])
+        scales[j] = 1.0 / radius
+
+
 @routine
 def reduce_order(
     generators: Generators, keep: int, errors: Vector, scales: Vector, costs: Floats
@@ -20,11 +31,7 @@ def reduce_order(
     """Girard's reduction, in the zonotope's own scale: add the generators that a box hurts least
     to the box ``errors``, and move the other ``keep`` to the front. The last two are scratch."""
     n, count = generators.shape
-    for j in range(n):
-        radius = errors[j]
-        for g in range(count):
-            radius += abs(generators[j, g])
-        scales[j] = 1.0 / radius
+    _set_scales(generators, errors, scales)
     for g in range(count):
         total, largest = 0.0, 0.0
         for j in range(n):
@@ -53,11 +60,8 @@ def fold(generators: Generators, keep: int, errors: Vector, scales: Vector, cost
     (n, count), squares, overlaps = generators.shape, costs[0], costs[1]
     for g in range(count):
         squares[g] = 0.0
+    _set_scales(generators, errors, scales)
     for j in range(n):
-        radius = errors[j]
-        for g in range(count):
-            radius += abs(generators[j, g])
-        scales[j] = 1.0 / radius
         for g in range(count):
             squares[g] += (generators[j, g] * scales[j]) ** 2
     while count > keep:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kaa_ray.numerics.jit import Floats, clock
-from kaa_ray.pieces.cells import grid_of
 from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.pieces.union import Totals
@@ -19,6 +18,7 @@ from kaa_ray.runs.policies.ladder import (
     affordable_cells,
     division_of,
     may_cut,
+    one_piece_of,
     population_of,
 )
 from kaa_ray.runs.policy import Budget, Conclusion, Reached, Trial
@@ -131,7 +131,7 @@ class Adapt:
 
     def _family(self, factor: float | None, horizon: int | None = None) -> Family:
         if factor is None:
-            return Family(self.problem, grid_of(self.problem, False).whole, in_union=False)
+            return one_piece_of(self.problem)
         if factor == _DIVIDED:
             return division_of(self.problem, self.settings)
         return population_of(self.problem, self.settings, factor, horizon)

@@ -18,14 +18,13 @@ from kaa_ray.invariants.future import future_of
 from kaa_ray.invariants.outlook import Outlook, longest_outlook, outlook_of, seek_thoroughly
 from kaa_ray.invariants.plan import ATTEMPTS, MOST_FIRST_STEPS, closure_for, first_steps
 from kaa_ray.numerics.jit import clock
-from kaa_ray.pieces.cells import grid_of
 from kaa_ray.pieces.executor import Executor
 from kaa_ray.pieces.family import Family
 from kaa_ray.pieces.rows import Rows
 from kaa_ray.readers.model import Model
 from kaa_ray.runs.answer import Answer
 from kaa_ray.runs.options import Settings
-from kaa_ray.runs.policies.ladder import STRIDE, division_of, may_cut, population_of
+from kaa_ray.runs.policies.ladder import STRIDE, division_of, may_cut, one_piece_of, population_of
 from kaa_ray.runs.policy import Budget, Chore, Conclusion, Progress, Reached, Trial
 from kaa_ray.sets.bundle import Bundle
 from kaa_ray.specs.counterexample import Counterexample
@@ -169,7 +168,7 @@ class Forever:
     def _family(self, steps: int, may_be_cut: bool = True) -> Family:
         problem = self._problem(steps)
         if not may_be_cut:
-            return Family(problem, grid_of(problem, False).whole, in_union=False)
+            return one_piece_of(problem)
         if may_cut(problem, self.settings):
             return population_of(problem, self.settings, self.fineness)
         return division_of(problem, self.settings)

@@ -58,11 +58,16 @@ def population_of(
     return Family(problem, grid_of(problem, False).whole, fineness=fineness, horizon=horizon)
 
 
+def one_piece_of(problem: Problem) -> Family:
+    return Family(problem, grid_of(problem, False).whole, in_union=False)
+
+
 def division_of(problem: Problem, settings: Settings) -> Family:
     """In one piece, if no cells can be afforded."""
-    grid, count = grid_of(problem, False), affordable_cells(problem, settings)
-    parts = split_cells(grid, count, problem.system.steps) if count else ()
-    return Family(problem, grid.whole, in_union=False, parts=tuple(parts))
+    family, count = one_piece_of(problem), affordable_cells(problem, settings)
+    if count:
+        family.parts = tuple(split_cells(family.grid, count, problem.system.steps))
+    return family
 
 
 @dataclass
